@@ -1,0 +1,1 @@
+"""Long runs: accuracy, speed and the paper's experiments."""

@@ -1,0 +1,1 @@
+"""Gelfand's inverse problem by convexification, on FEniCSx."""

@@ -1,0 +1,116 @@
+"""One run of a TAO minimiser."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Protocol
+
+from petsc4py import PETSc
+
+MINIMISERS = ("blmvm", "lbfgs", "descent")
+
+Objective = Callable[[PETSc.Vec, PETSc.Vec], float]
+"""Returns the value at its first argument, and writes the gradient into its second."""
+
+
+class Metric(Protocol):
+    """The inverse of an approximate Hessian, as a PETSc Python preconditioner."""
+
+    def apply(self, pc: PETSc.PC | None, gradient: PETSc.Vec, step: PETSc.Vec) -> None: ...
+
+    def destroy(self) -> None: ...
+
+
+class FactorisedMetric:
+    """The inverse of an assembled Hessian, by Cholesky. It takes over the matrix."""
+
+    def __init__(self, hessian: PETSc.Mat) -> None:
+        hessian.setOption(PETSc.Mat.Option.SPD, True)
+        self._ksp = PETSc.KSP().create(hessian.comm)
+        self._ksp.setOptionsPrefix("metric_")
+        self._ksp.setOperators(hessian)
+        self._ksp.setType("preonly")
+        self._ksp.pc.setType("cholesky")
+        self._ksp.pc.setFactorSolverType("mumps")
+        self._ksp.setFromOptions()
+        hessian.destroy()
+
+    def apply(self, pc: PETSc.PC | None, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
+        self._ksp.solve(gradient, step)
+
+    def destroy(self) -> None:
+        self._ksp.destroy()
+
+
+@dataclass(frozen=True)
+class Run:
+    """The value and the gradient norm at the start and after each iteration."""
+
+    values: list[float]
+    gradient_norms: list[float]
+    stopped: bool
+    """Whether the caller's rule ended it, and not the iteration limit or a failed line search."""
+
+
+def minimise(
+    objective: Objective,
+    x: PETSc.Vec,
+    method: str,
+    iterations: int,
+    stop: Callable[[int, float, float], bool],
+    metric: Metric | None = None,
+) -> Run:
+    """Minimise in place from `x`. PETSc's `-tao_*` options apply.
+
+    Args:
+        method: "blmvm" or "lbfgs" for limited-memory BFGS, "descent" for gradient descent.
+        stop: Called with the iteration, the value and the gradient norm; true ends the run. It must
+            give the same answer on every rank.
+        metric: BLMVM's initial inverse Hessian.
+    """
+    values: list[float] = []
+    norms: list[float] = []
+
+    def monitor(tao: PETSc.TAO) -> None:
+        iteration, value, norm = tao.getSolutionStatus()[:3]
+        values.append(value)
+        norms.append(norm)
+        if stop(iteration, value, norm):
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+
+    with ExitStack() as stack:
+        tao, gradient = PETSc.TAO().create(x.comm), x.duplicate()
+        stack.callback(gradient.destroy)
+        stack.callback(tao.destroy)
+        tao.setType("bncg" if method == "descent" else "blmvm")
+        if method == "descent":
+            tao.setBNCGType(PETSc.TAO.BNCGType.GD)
+        tao.setObjectiveGradient(lambda _, point, out: objective(point, out), gradient)
+        if metric is not None:
+            # TAO ignores an initial Hessian that is given after its set-up.
+            hessian = PETSc.Mat().createPython((x.sizes, x.sizes), _Opaque(), x.comm)
+            stack.callback(hessian.destroy)
+            hessian.setUp()
+            tao.setLMVMH0(hessian)
+            ksp = tao.getLMVMH0KSP()
+            ksp.setType("preonly")
+            ksp.pc.setType("python")
+            ksp.pc.setPythonContext(_Borrowed(metric))
+        tao.setTolerances(gatol=0, grtol=0, gttol=0)
+        tao.setMaximumIterations(iterations)
+        tao.setMaximumFunctionEvaluations(30 * (iterations + 1))
+        tao.setMonitor(monitor)
+        tao.setFromOptions()
+        tao.solve(x)
+        return Run(values, norms, tao.getConvergedReason() > 0)
+
+
+class _Opaque:
+    """A matrix that is only ever solved with."""
+
+
+class _Borrowed:
+    """Lends a metric to PETSc, which would otherwise call its `destroy`."""
+
+    def __init__(self, metric: Metric) -> None:
+        self.apply = metric.apply

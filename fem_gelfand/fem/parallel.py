@@ -1,0 +1,39 @@
+"""Work that one rank does for all, and sums over ranks."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_gelfand.problem.arrays import Array
+
+T = TypeVar("T")
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0. Every rank gets its value or its exception, so that none hangs."""
+    value, failure = None, None
+    if comm.rank == 0:
+        try:
+            value = work()
+        except Exception as error:
+            failure = error
+    value, shared = comm.bcast((value, failure))
+    if shared is not None:
+        raise failure or shared
+    return value  # type: ignore[return-value]
+
+
+def total(comm: MPI.Comm, part: Array) -> Array:
+    """The sum of an array over the ranks, on every rank."""
+    if comm.size == 1:
+        return part
+    whole = np.empty(part.shape, part.dtype)
+    comm.Allreduce(np.ascontiguousarray(part), whole)
+    return whole
+
+
+def share(count: int, rank: int, size: int) -> slice:
+    """One rank's part of `count` items."""
+    return slice(count * rank // size, count * (rank + 1) // size)

@@ -1,0 +1,1 @@
+"""What is asked and what is measured. NumPy and SciPy only."""
