@@ -1,1 +1,67 @@
-"""Gelfand's inverse problem by convexification, on FEniCSx."""
+"""Gelfand's inverse problem by convexification, on FEniCSx.
+
+Names load on first use, so that files can be read and converted where DOLFINx is missing.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fem_gelfand.convexification.printed.settings import Printed
+    from fem_gelfand.forward.transform import wave_to_heat
+    from fem_gelfand.inversion import invert
+    from fem_gelfand.io.coefficients import load_coefficient
+    from fem_gelfand.io.measurements import load
+    from fem_gelfand.problem.coefficient import Coefficient
+    from fem_gelfand.problem.errors import ConvergenceError, InputError
+    from fem_gelfand.problem.measurements import Measurements
+    from fem_gelfand.problem.phantoms import letter
+    from fem_gelfand.problem.result import Result
+    from fem_gelfand.problem.settings import Convexification, Refinement
+    from fem_gelfand.simulation import simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "Coefficient",
+    "ConvergenceError",
+    "Convexification",
+    "InputError",
+    "Measurements",
+    "Printed",
+    "Refinement",
+    "Result",
+    "invert",
+    "letter",
+    "load",
+    "load_coefficient",
+    "simulate",
+    "wave_to_heat",
+]
+
+_HOMES = {
+    "Coefficient": "problem.coefficient",
+    "ConvergenceError": "problem.errors",
+    "Convexification": "problem.settings",
+    "InputError": "problem.errors",
+    "Measurements": "problem.measurements",
+    "Printed": "convexification.printed.settings",
+    "Refinement": "problem.settings",
+    "Result": "problem.result",
+    "invert": "inversion",
+    "letter": "problem.phantoms",
+    "load": "io.measurements",
+    "load_coefficient": "io.coefficients",
+    "simulate": "simulation",
+    "wave_to_heat": "forward.transform",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,4 +1,5 @@
 """Meshes, sensors, time bases, and PETSc and MPI helpers."""
 
-# The solver wheel's PETSc must find MPI initialised already.
-import mpi4py.MPI  # noqa: F401
+from fem_gelfand.installation import require_solver
+
+require_solver()

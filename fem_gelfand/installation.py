@@ -1,0 +1,31 @@
+"""Whether DOLFINx is here, and how to get it if not."""
+
+from fem_gelfand.problem.errors import InputError
+
+DOLFINX = "0.11"
+
+_REMEDY = (
+    "On Linux x86-64 with Python 3.12 or later, run `pip install dolfinx-solver-real==0.11.0.post0` "
+    "(this package's extra `solver`), or `make setup` in a checkout. Elsewhere, install fem-gelfand beside "
+    f"conda-forge's fenics-dolfinx={DOLFINX}, or in the Docker image dolfinx/dolfinx:v0.11.0."
+)
+
+
+class MissingDependencyError(ImportError, InputError):
+    """A solve was asked for where it cannot run. The command exits with status 2."""
+
+
+def require_solver() -> None:
+    """Import MPI and then DOLFINx, or say how to install them."""
+    try:
+        # The solver wheel's PETSc must find MPI initialised already.
+        import mpi4py.MPI  # noqa: F401, I001
+        import dolfinx
+    except (ImportError, RuntimeError) as error:
+        raise MissingDependencyError(
+            f"Solving needs DOLFINx {DOLFINX}, which does not import here ({error}). {_REMEDY}"
+        ) from error
+    if dolfinx.__version__.split(".")[:2] != DOLFINX.split("."):
+        raise MissingDependencyError(
+            f"Solving needs DOLFINx {DOLFINX}, but this Python has {dolfinx.__version__}. {_REMEDY}"
+        )
