@@ -1,0 +1,163 @@
+"""The forward wave problem, solved for the scattered wave S = U - U0:
+
+    S_tt = ΔS + a (S + U0),    S = 0 before the pulse arrives.
+
+The incident wave U0 is exact, so the mesh carries neither the source nor the sharp front. Space has
+mass-lumped tensor-product elements, whose operators are Kronecker products of those of `Axis`.
+Time has the leapfrog scheme. Ranks hold slabs along x1.
+"""
+
+from contextlib import ExitStack
+from functools import reduce
+
+import numpy as np
+import scipy.sparse as sp
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
+
+from fem_gelfand.fem.line import kronecker
+from fem_gelfand.fem.parallel import share, total
+from fem_gelfand.fem.progress import Progress
+from fem_gelfand.forward.wave_axis import Axis, node_count, point_values
+from fem_gelfand.forward.wave_incident import REACH, incident, incident_traces
+from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.coefficient import Coefficient
+from fem_gelfand.problem.errors import ConvergenceError, InputError
+from fem_gelfand.problem.prism import Prism, grid_points
+
+ELEMENT_SIZE = 2.0
+"""In pulse widths."""
+LEAST_ELEMENTS = {2: 16, 3: 6}
+"""Along the prism's `length`."""
+MOST_WORK = 3e9
+"""Unknowns times steps."""
+
+
+def wave_traces(
+    coefficient: Coefficient,
+    source: Array,
+    points: Array,
+    neumann_points: Array,
+    times: Array,
+    pulse_width: float,
+    comm: MPI.Comm,
+    progress: Progress,
+    fineness: float = 1.0,
+) -> tuple[Array, Array]:
+    """U at `points`, (M, P), and its x1-derivative at `neumann_points`, (M, Q), on every rank.
+
+    Args:
+        fineness: Divides the element size and the time step.
+    """
+    prism = Prism(coefficient.lower - source, coefficient.upper - source)
+    sensors, neumann_sensors = points - source, neumann_points - source
+    start = float(prism.distance(np.zeros(prism.dim))) - REACH * pulse_width
+    duration = max(float(times[-1]) - start, pulse_width)
+    strength = float(np.abs(coefficient.a).max())
+    elements = _elements(prism, pulse_width, strength, duration, fineness)
+    axes = [Axis(*ends) for ends in zip(prism.lower, prism.upper, elements, strict=True)]
+    stable = 2 / np.sqrt(sum(axis.largest_eigenvalue() for axis in axes) + strength)
+    step = min(0.8 * stable, pulse_width / (6 * fineness))
+    steps = start + step * np.arange(np.ceil(duration / step) + 3)
+
+    lines = [axis.line for axis in axes]
+    slab = share(len(lines[0].nodes), comm.rank, comm.size)
+    means = [line.cell_means(x) for line, x in zip(lines, prism.nodes(coefficient.a.shape), strict=True)]
+    a = kronecker([means[0][slab], *means[1:]], coefficient.a).ravel()
+    nodes = grid_points([lines[0].nodes[slab], *(line.nodes for line in lines[1:])])
+    load, history = _load(a, nodes, prism, steps, pulse_width)
+    probe = sp.vstack([point_values(lines, sensors, 0), point_values(lines, neumann_sensors, 1)], "csr")
+    stride = probe.shape[1] // len(lines[0].nodes)
+    probe = probe[:, slab.start * stride : slab.stop * stride]
+
+    samples = np.empty((len(steps), probe.shape[0]))
+    S, velocity = np.zeros((2, len(a)))
+    with ExitStack() as stack, np.errstate(over="ignore", invalid="ignore"):
+        derivatives = [_SecondDerivative(axes, i, step, comm, stack) for i in range(prism.dim)]
+        for n, t in enumerate(steps):
+            samples[n] = probe @ S
+            force = a * S + load @ history[n]
+            for derivative in derivatives:
+                force += derivative(S)
+            velocity += step * force
+            S += step * velocity
+            progress.tick(f"wave at t = {t:.3g} of {times[-1]:.3g}")
+        samples = total(comm, samples)
+    if not np.isfinite(samples).all():
+        raise ConvergenceError("The wave grew beyond floating point. Use a smaller a or a shorter record.")
+
+    scattered = CubicSpline(steps, samples)(np.maximum(times, start))
+    return (
+        scattered[:, : len(points)] + incident_traces(sensors, times, pulse_width),
+        scattered[:, len(points) :] + incident_traces(neumann_sensors, times, pulse_width, slope=True),
+    )
+
+
+def _elements(prism: Prism, width: float, strength: float, duration: float, fineness: float) -> list[int]:
+    """Elements along each axis. Refuses a mesh on which the solve would take too long."""
+
+    def plan(width: float) -> tuple[list[int], float]:
+        size = min(ELEMENT_SIZE * width, prism.length / LEAST_ELEMENTS[prism.dim], (strength + 1e-30) ** -0.5)
+        counts = [max(2, int(np.ceil(fineness * side / size - 1e-9))) for side in prism.sides]
+        steps = duration / (0.118 * (prism.sides / counts).min() / np.sqrt(prism.dim))
+        return counts, steps * np.prod([float(node_count(count)) for count in counts])
+
+    counts, work = plan(width)
+    if work <= MOST_WORK:
+        return counts
+    fitting = next((w for w in width * 1.1 ** np.arange(200) if plan(w)[1] <= 0.8 * MOST_WORK), None)
+    remedy = f"Use a pulse_width of {fitting:.2g} or more" if fitting else "Use a smaller coefficient"
+    raise InputError(
+        f"A pulse of width {width:.3g} needs {' x '.join(map(str, counts))} elements, and over this record "
+        f"{work / MOST_WORK:.2g} times the work that the wave solver accepts. {remedy}, or a shorter record."
+    )
+
+
+def _load(a: Array, nodes: Array, prism: Prism, steps: Array, width: float) -> tuple[sp.csr_array, Array]:
+    """a U0 at step n is `load @ history[n]`: U0 depends on the radius alone, and is a spline in it."""
+    near = float(prism.distance(np.zeros(prism.dim)))
+    far = float(np.linalg.norm(np.maximum(-prism.lower, prism.upper)))
+    radii = [near]
+    while radii[-1] < far or len(radii) < 4:
+        radii.append(radii[-1] + min(width / 3, radii[-1] / 8))
+    table = incident(prism.dim, np.array(radii)[:, None], steps, width)
+    spline = make_interp_spline(radii, table)
+    # Nodes outside the prism have a = 0, so any radius serves for them.
+    r = np.linalg.norm(nodes, axis=1).clip(near, far)
+    load = sp.csr_array(sp.diags_array(a) @ BSpline.design_matrix(r, spline.t, 3))
+    load.eliminate_zeros()
+    return load, np.ascontiguousarray(spline.c.T)
+
+
+class _SecondDerivative:
+    """(1/s) ∂ (1/s) ∂ S along one axis, with the layers' stretch s = 1 + σ/∂t. Call it once a step."""
+
+    def __init__(self, axes: list[Axis], i: int, step: float, comm: MPI.Comm, stack: ExitStack) -> None:
+        sizes = [len(axis.line.nodes) for axis in axes]
+        self._stages = []
+        for factor, sigma in (
+            (axes[i].gradient, axes[i].flux_damping),
+            (axes[i].divergence, axes[i].node_damping),
+        ):
+            factors = [factor if j == i else sp.eye_array(n, format="csr") for j, n in enumerate(sizes)]
+            rows, columns = (share(n, comm.rank, comm.size) for n in factors[0].shape)
+            local = reduce(lambda x, y: sp.kron(x, y, "csr"), factors[1:], factors[0][rows])
+            width = (columns.stop - columns.start) * local.shape[1] // factors[0].shape[1]
+            csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
+            matrix = PETSc.Mat().createAIJ(((local.shape[0], None), (width, None)), csr=csr, comm=comm)
+            x, y = matrix.createVecs()
+            for made in (matrix, x, y):
+                stack.callback(made.destroy)
+            profiles = [step * sigma if j == i else np.ones(n) for j, n in enumerate(sizes)]
+            rate = reduce(np.multiply.outer, profiles[1:], profiles[0][rows]).ravel()
+            self._stages.append((matrix, x, y, rate, 1 / (1 + rate / 2), np.zeros(len(rate))))
+
+    def __call__(self, field: Array) -> Array:
+        for matrix, x, y, rate, gain, memory in self._stages:
+            x.array[:] = field
+            matrix.mult(x, y)
+            # Dividing by s subtracts σ times the result's own time integral, by the trapezoid rule.
+            field = (y.array_r - memory) * gain
+            memory += rate * field
+        return field
