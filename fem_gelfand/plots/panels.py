@@ -1,0 +1,102 @@
+"""Parts that pictures are made of. Axes are placed by hand, in inches: layout engines are slow."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
+from matplotlib.ticker import MaxNLocator
+
+from fem_gelfand.problem.arrays import Array
+
+FONT_SIZE = 9
+AXIS_NAMES = ("x₁", "x₂", "x₃")
+
+
+@dataclass(frozen=True)
+class Scale:
+    """A linear colour scale that holds every value shown."""
+
+    low: float
+    high: float
+    signed: bool = True
+    """White at zero, red above and blue below, at one slope."""
+
+    @classmethod
+    def of(cls, fields: Iterable[Array], signed: bool = True) -> "Scale":
+        values = np.concatenate([[0.0], *(field[np.isfinite(field)] for field in fields)])
+        low, high = float(values.min()), float(values.max())
+        return cls(low, high if high > low else 1.0, signed)
+
+    def colours(self) -> ScalarMappable:
+        reach = max(-self.low, self.high)
+        norm = Normalize(-reach, reach) if self.signed else Normalize(self.low, self.high)
+        palette = colormaps["RdBu_r" if self.signed else "viridis_r"]
+        return ScalarMappable(norm, palette.with_extremes(bad="0.6"))
+
+
+def place(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+    """Axes at a distance in inches from the figure's top left corner."""
+    w, h = figure.get_size_inches()
+    axes = figure.add_axes((left / w, 1 - (top + height) / h, width / w, height / h))
+    axes.tick_params(labelsize=FONT_SIZE - 1, length=2, pad=2)
+    return axes
+
+
+def label(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
+    # A fixed height saves Matplotlib from measuring every tick to place the title.
+    axes.set_title(title, fontsize=FONT_SIZE, y=1.0)
+    axes.set_xlabel(x, fontsize=FONT_SIZE, labelpad=1)
+    axes.set_ylabel(y, fontsize=FONT_SIZE, labelpad=1)
+
+
+def draw_field(
+    axes: Axes, values: Array, lower: Array, upper: Array, scale: Scale, title: str = ""
+) -> AxesImage:
+    """Show cell values (n1, n2) between two corners; of corners in 3-D, x1 and x3 count."""
+    colours = scale.colours()
+    sides = (upper - lower)[[0, -1]]
+    image = axes.imshow(
+        values.T,
+        origin="lower",
+        extent=(lower[0], upper[0], lower[-1], upper[-1]),
+        cmap=colours.cmap,
+        norm=colours.norm,
+        interpolation="nearest",
+        aspect="equal" if sides.max() < 5 * sides.min() else "auto",
+    )
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    label(axes, title, AXIS_NAMES[0], AXIS_NAMES[len(lower) - 1])
+    return image
+
+
+def draw_scale(axes: Axes, scale: Scale, title: str = "") -> None:
+    """A vertical colour bar over the values that occur."""
+    colours = scale.colours()
+    ramp = np.linspace(scale.low, scale.high, 256)[:, None]
+    extent = (0, 1, scale.low, scale.high)
+    axes.imshow(ramp, origin="lower", extent=extent, cmap=colours.cmap, norm=colours.norm, aspect="auto")
+    axes.set_xticks([])
+    axes.yaxis.tick_right()
+    axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
+    axes.yaxis.set_major_formatter("{x:.3g}")
+    label(axes, title)
+
+
+def draw_history(axes: Axes, norms: Sequence[float], title: str = "Stage 1: gradient norm") -> None:
+    """Positive numbers by iteration, on a logarithmic scale."""
+    values = np.asarray(norms, float)
+    exponents = np.log10(np.where((values > 0) & np.isfinite(values), values, np.nan))
+    axes.plot(exponents, marker="o" if len(values) < 40 else "", markersize=3, color="0.15", linewidth=1)
+    # Matplotlib's own log axis loads the mathtext parser, which takes longer than the whole picture.
+    axes.yaxis.set_major_locator(MaxNLocator(5, integer=True))
+    axes.yaxis.set_major_formatter(lambda exponent, _: f"{10.0**exponent:.3g}")
+    axes.xaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    axes.grid(color="0.9")
+    label(axes, title, "iteration")
