@@ -23,7 +23,7 @@ class Printed:
         nodes: Grid nodes along a side of a cube of the prism's volume.
         tolerance: The gradient norm at which the minimiser stops.
         minimiser: "lbfgs" is the paper's, "descent" is that of its Theorem 5.4, and "blmvm" has the
-            Gauss-Newton metric. None takes "blmvm" where its factorisation is small, and else "lbfgs".
+            Gauss-Newton metric, whose factorisation is too large for the paper's 3-D grid.
         max_iterations: The most iterations of the minimiser.
     """
 
@@ -35,11 +35,11 @@ class Printed:
     carleman_shift: float = 5.0
     nodes: int = 20
     tolerance: float = 0.01
-    minimiser: str | None = None
-    max_iterations: int = 2000
+    minimiser: str = "lbfgs"
+    max_iterations: int = 10000
 
     def __post_init__(self) -> None:
-        for name, least in (("time_steps", 3), ("nodes", 5), ("max_iterations", 0)):
+        for name, least in (("time_steps", 3), ("nodes", 5), ("max_iterations", 1)):
             value = getattr(self, name)
             if not isinstance(value, Integral) or value < least:
                 raise InputError(f"Printed.{name} is {value!r}. Give a whole number of at least {least}.")
@@ -54,5 +54,5 @@ class Printed:
             raise InputError("Printed.first_time is not before Printed.final_time. Give an earlier one.")
         if self.carleman_exponent * (4 - self.carleman_shift) > 100:
             raise InputError("The Carleman weight overflows. Raise Printed.carleman_shift to 4 or more.")
-        if self.minimiser not in (None, "blmvm", "lbfgs", "descent"):
+        if self.minimiser not in ("blmvm", "lbfgs", "descent"):
             raise InputError(f"Printed.minimiser is {self.minimiser!r}. Choose blmvm, lbfgs or descent.")
