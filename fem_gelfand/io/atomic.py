@@ -4,13 +4,15 @@ import os
 import secrets
 import signal
 import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fem_gelfand.problem.errors import InputError
 
 Writer = Callable[[Path], object]
+
+_unfinished: set[Path] = set()
 
 
 def write(path: str | Path, writer: Writer) -> None:
@@ -29,6 +31,7 @@ def write_together(writers: Mapping[Path, Writer], obsolete: Sequence[Path] = ()
             with _reported(path):
                 target = _target(path)
                 drafts[target] = _draft(target)
+                _unfinished.add(drafts[target])
                 writer(drafts[target])
                 with open(drafts[target], "rb+") as file:
                     os.fsync(file.fileno())
@@ -38,9 +41,12 @@ def write_together(writers: Mapping[Path, Writer], obsolete: Sequence[Path] = ()
             for path, draft in drafts.items():
                 os.replace(draft, path)
     finally:
-        for draft in drafts.values():
-            with suppress(OSError):
-                draft.unlink()
+        _discard(drafts.values())
+
+
+def abandon() -> None:
+    """Remove the drafts now being written, before the process ends without unwinding."""
+    _discard(_unfinished)
 
 
 def check_writable(path: str | Path) -> None:
@@ -55,7 +61,12 @@ def check_writable(path: str | Path) -> None:
 
 def remove_drafts(path: Path) -> None:
     """Remove what a killed writer of `path` has left."""
-    for draft in path.parent.glob(f".{path.stem}.????????.partial{path.suffix}"):
+    _discard(path.parent.glob(f".{path.stem}.????????.partial{path.suffix}"))
+
+
+def _discard(drafts: Iterable[Path]) -> None:
+    for draft in list(drafts):
+        _unfinished.discard(draft)
         with suppress(OSError):
             draft.unlink()
 

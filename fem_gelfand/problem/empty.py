@@ -32,6 +32,18 @@ def empty_response(data: Measurements, times: Array, points: Array, slope: bool 
     return (_wave(data, t, r + step) - _wave(data, t, r - step)) / (2 * step) * x[:, 0] / r
 
 
+def over_empty(data: Measurements, rows: Array, sensors: Array, floor: float) -> Array:
+    """`dirichlet` over the empty response, at some times and sensors; NaN where either is too weak."""
+    values = data.dirichlet[np.ix_(rows, sensors)]
+    empty = empty_response(data, data.times[rows], data.points[sensors])
+    least = 1e-290 if data.kind == "heat" else 0.02 * empty.max(0)
+    # The strength of the data is judged from the response's shape, since one noisy sample would bias it.
+    with np.errstate(all="ignore"):
+        shape = np.where(np.isnan(values), 0, empty / empty.max(0))
+        strength = np.abs(np.nansum(shape * values, 0)) / (shape**2).sum(0)
+        return np.where((empty > least) & (strength * shape > 5 * floor), values / empty, np.nan)
+
+
 def _wave(data: Measurements, t: Array, r: Array) -> Array:
     assert data.pulse_width is not None
     c, s = data.speed, data.pulse_width

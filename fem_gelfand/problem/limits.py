@@ -6,6 +6,7 @@ SENSORS = 50_000
 TIMES = 1_000_000
 VALUES = 100_000_000
 UNPACKED_BYTES = 2**30
+TEXT_BYTES = 3 * 2**30  # Room for VALUES at full precision.
 NODES = {2: 400, 3: 64}
 CELLS = {2: 200, 3: 48}
 TIME_LEVELS = 40
@@ -29,10 +30,10 @@ def check_values(key: str, count: int) -> None:
         raise InputError(f"`{key}` has {count:,} values, over the limit of {VALUES:,}. Average it down.")
 
 
-def check_bytes(size: int) -> None:
-    if size > UNPACKED_BYTES:
+def check_bytes(size: int, most: int = UNPACKED_BYTES) -> None:
+    if size > most:
         raise InputError(
-            f"It holds over {UNPACKED_BYTES >> 20:,} MiB unpacked, which is the limit. "
+            f"It holds over {most / 2**30:g} GiB unpacked, which is the limit. "
             "Average successive samples, or leave out the arrays that are not needed."
         )
 

@@ -79,7 +79,7 @@ def roughness(data: Measurements, neumann: bool, sensors: Array, windows: int) -
     if order < 2:
         return np.full((1, len(sensors)), np.nan), np.full((1, len(sensors)), np.nan)
     # Every window at the start, where a small floor shows; then evenly spread.
-    k = np.arange(min(windows, counts.max() - order))[:, None]
+    k = np.arange(min(windows, int(counts.max()) - order))[:, None]
     stride = np.maximum((counts - order - windows // 8) / (windows - windows // 8), 1)
     starts = np.where(k < windows // 8, k, windows // 8 + (k - windows // 8) * stride).astype(int)
     places = np.minimum(starts + np.arange(order + 1)[:, None, None], len(times) - 1)

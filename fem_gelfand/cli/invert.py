@@ -1,0 +1,131 @@
+"""fem-gelfand invert"""
+
+import math
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import fem_gelfand as fg
+from fem_gelfand.cli import settings
+from fem_gelfand.cli.parser import count
+from fem_gelfand.cli.session import Session
+from fem_gelfand.installation import MissingDependencyError
+from fem_gelfand.problem.errors import InputError
+
+CHECKPOINT = "checkpoint.npz"
+FIT = {
+    "modes": "chi-squared per compressed datum {:.3g}",
+    "samples": "per raw sample {:.3g} (noise alone gives 1)",
+    "determined_modes": "the data determine {:.0f} modes of a",
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("data", type=Path, metavar="DATA", help="a .npz, .csv or .mat measurement file")
+    add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the result")
+    add("--min", type=float, metavar="A", help="a lower bound on a, in the data's units")
+    add("--max", type=float, metavar="A", help="an upper bound on a")
+    add("--no-refine", action="store_true", help="stop after stage 1")
+    add(
+        "--scheme", choices=("regular", "printed"), default="regular", help="printed: the paper's, as printed"
+    )
+    add("--start", choices=("coons", "random"), default="coons", help="the first guess of stage 1")
+    add("--seed", type=count, default=0, metavar="N", help="the seed of the random start")
+    add("--fit-amplitude", action="store_true", help="fit the source's strength, which is not known")
+    add("--resume", action="store_true", help="go on from the checkpoint in DIR")
+    add("-q", "--quiet", action="store_true", help="print warnings and errors only")
+    groups: dict[str, Any] = {
+        "stage 1: convexification": fg.Convexification,
+        "stage 2: refinement": fg.Refinement,
+    }
+    with suppress(MissingDependencyError):
+        groups["--scheme printed"] = fg.Printed
+    settings.add_flags(parser, groups)
+    parser.epilog = "PETSc's options, such as -tao_monitor, may follow."
+
+
+def run(arguments: Namespace, session: Session) -> int:
+    from fem_gelfand.fem.parallel import on_root  # noqa: I001  (says how to get a missing solver)
+    from fem_gelfand.io.results import prepare_folder
+    from mpi4py import MPI
+
+    chosen, folder = _settings(arguments), arguments.output
+    bounds = _bounds(arguments)
+    data = on_root(MPI.COMM_WORLD, lambda: fg.load(arguments.data))
+    _check_apart(arguments.data, folder)
+    on_root(MPI.COMM_WORLD, lambda: prepare_folder(folder))
+    session.after_stop = "Add --resume to the same command to go on."
+    try:
+        result = fg.invert(
+            data,
+            bounds=bounds,
+            refine=not arguments.no_refine,
+            scheme=arguments.scheme,
+            start=arguments.start,
+            seed=arguments.seed,
+            fit_amplitude=arguments.fit_amplitude,
+            checkpoint=folder / CHECKPOINT,
+            resume=arguments.resume,
+            quiet=arguments.quiet,
+            **chosen,
+        )
+    except InputError as error:
+        if str(error).startswith(str(folder / CHECKPOINT)):
+            raise
+        raise InputError(f"{arguments.data}: {error}") from error
+    result.save(folder)
+    if not arguments.quiet:
+        session.say("\n".join(_report(result, folder, arguments.fit_amplitude)))
+    for text in result.warnings:
+        session.warn(text)
+    if not result.converged:
+        raise fg.ConvergenceError(
+            f"The solve did not converge. Its last iterate is saved in {folder}; do not rely on it. "
+            "Check the data with `fem-gelfand inspect`, or raise --max-iterations or --max-steps."
+        )
+    return 0
+
+
+def _settings(arguments: Namespace) -> dict[str, Any]:
+    """The settings of the stages that will run. A flag of any other is refused."""
+    classes = {"convexification": fg.Convexification, "refinement": fg.Refinement, "printed": fg.Printed}
+    given = {name: settings.given(arguments, kind) for name, kind in classes.items()}
+    if arguments.scheme == "printed":
+        running, reason = ["printed"], "does not apply to --scheme printed"
+    else:
+        running = ["convexification"] if arguments.no_refine else ["convexification", "refinement"]
+        reason = "applies to --scheme printed only"
+    for group, values in given.items():
+        for name in values:
+            if not any(name in given[stage] for stage in running):
+                if group == "refinement" and arguments.no_refine:
+                    reason = "is for stage 2, which --no-refine leaves out"
+                raise InputError(f"{settings.flag(name)} {reason}. Leave it out.")
+    return {stage: classes[stage](**given[stage]) for stage in running}
+
+
+def _bounds(arguments: Namespace) -> tuple[float | None, float | None]:
+    low = -math.inf if arguments.min is None else arguments.min
+    high = math.inf if arguments.max is None else arguments.max
+    if not low < high:
+        raise InputError(f"--min {low:g} is not below --max {high:g}. Give bounds that leave room for a.")
+    return (low if low > -math.inf else None), (high if high < math.inf else None)
+
+
+def _check_apart(data: Path, folder: Path) -> None:
+    if data.resolve() in [(folder / name).resolve() for name in ("result.npz", CHECKPOINT)]:
+        raise InputError(f"{data}: The output would replace this file. Rename it, or choose another folder.")
+
+
+def _report(result: "fg.Result", folder: Path, fitted_amplitude: bool) -> list[str]:
+    fit = result.summary.get("fit") or {}
+    facts = [phrase.format(fit[key]) for key, phrase in FIT.items() if fit.get(key) is not None]
+    lines = [f"Data fit: {'; '.join(facts)}."] if facts else []
+    if fitted_amplitude and result.summary.get("amplitude") is not None:
+        lines.append(f"Fitted amplitude: {result.summary['amplitude']:.6g}.")
+    cells = " x ".join(map(str, result.a.shape))
+    lines.append(f"a runs from {result.a.min():.4g} to {result.a.max():.4g} on {cells} cells.")
+    picture = folder / "result.png"
+    return [*lines, f"Saved in {folder}." + (f" The picture is {picture}." if picture.exists() else "")]

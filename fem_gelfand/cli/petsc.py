@@ -1,0 +1,53 @@
+"""PETSc's own options on the command line, such as `-tao_monitor -tao_gatol 1e-9`."""
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+
+from fem_gelfand.problem.errors import InputError
+
+# One dash and an underscore. `-omy_folder` is our `-o` with its value.
+OPTION = re.compile(r"-(?:(?:options|on|objects|[a-np-z][a-z0-9]*)_\w+|info)")
+FLAG = re.compile(r"--?[A-Za-z]")
+
+
+def split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
+    """Our arguments, and PETSc's options with their values."""
+    ours: list[str] = []
+    theirs: list[str] = []
+    takes_value = False
+    for word in arguments:
+        is_option = bool(OPTION.fullmatch(word))
+        (theirs if is_option or (takes_value and not FLAG.match(word)) else ours).append(word)
+        takes_value = is_option
+    return ours, theirs
+
+
+@contextmanager
+def passing(options: Sequence[str]) -> Iterator[None]:
+    """Hand `options` to PETSc as it starts. Afterwards, warn of those that nothing has read."""
+    if not options:
+        yield
+        return
+    line = " ".join(f'"{word}"' if " " in word else word for word in options)
+    if running := sys.modules.get("petsc4py.PETSc"):
+        running.Options().insertString(line)
+    else:
+        os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {line}".strip()
+    try:
+        yield
+    except RuntimeError as error:
+        if not isinstance(error, getattr(sys.modules.get("petsc4py.PETSc"), "Error", ())):
+            raise
+        cause = re.sub(r"^\[\d+\] ", "", str(error).strip().splitlines()[-1])
+        raise InputError(
+            f"PETSc failed with the options `{line}` ({cause}). Correct or remove them."
+        ) from error
+    running = sys.modules.get("petsc4py.PETSc")
+    for name in filter(OPTION.fullmatch, options):
+        read_at_exit = name.startswith(("-log_", "-options_", "-memory_", "-malloc_", "-objects_"))
+        if not (running and (read_at_exit or running.Options().used(name[1:]))):
+            warnings.warn(f"PETSc did not use the option {name}. Check its spelling.", stacklevel=1)
