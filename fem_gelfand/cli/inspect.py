@@ -15,7 +15,7 @@ from fem_gelfand.problem.empty import over_empty
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.faults import sensor_faults
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.noise import estimate_noise
+from fem_gelfand.problem.roughness import estimate_noise
 
 LISTED = 30
 
@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="PICTURE",
-        help="a .png file; default NAME-traces.png beside DATA",
+        help="a .png file; default NAME-traces.png, in this folder",
     )
     picture.add_argument("--no-picture", action="store_true", help="print the description only")
 
@@ -40,15 +40,15 @@ def run(arguments: Namespace, session: Session) -> int:
         raise InputError(f"{arguments.output}: The picture is a PNG file. End its name with .png.")
     data = load(arguments.data)
     faults = {"dirichlet": sensor_faults(data), "neumann": sensor_faults(data, neumann=True)}
-    sigma, floor = estimate_noise(data)
     sound = faults["dirichlet"] == ""
+    sigma, floor = estimate_noise(data, sound=sound)
     lines = [("file", str(arguments.data)), *_contents(data), *_noise(data, sigma, floor)]
     lines += [*_scale(data, sound, floor), *_suspects(data, faults)]
     session.say("\n".join(f"{name:<16}{text}" for name, text in lines))
     if not arguments.no_picture:
         from fem_gelfand.plots.traces import draw_traces
 
-        path = arguments.output or arguments.data.with_name(f"{arguments.data.stem}-traces.png")
+        path = arguments.output or Path(f"{arguments.data.stem}-traces.png")
         atomic.write(path, lambda draft: draw_traces(data, sound, floor, draft))
         session.say(f"{'picture':<16}{path}")
     return 0

@@ -20,6 +20,8 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# Not a spreadsheet's error value, such as #REF!.
+COMMENT = re.compile(r'[" ]*#(?![A-Z/0]+[!?]|N/A|##)')
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -31,7 +33,7 @@ class Table:
     """
 
     def __init__(self, path: Path, labels: Collection[str]) -> None:
-        limits.check_bytes(path.stat().st_size, limits.TEXT_BYTES)
+        limits.check_bytes(path.stat().st_size, text=True)
         self._path = path
         self._encoding = _encoding(path)
         self._delimiter, self._indent = self._dialect(labels)
@@ -53,7 +55,7 @@ class Table:
                 cells = line.split(self._delimiter)
             if any(cell.strip() for cell in cells[: self._indent]):
                 yield number, cells
-            elif any(cell.strip() for cell in cells) and not line.lstrip('" ').startswith("#"):
+            elif any(cell.strip() for cell in cells) and not COMMENT.match(line):
                 yield number, cells[self._indent :]
 
     def numbers(self, line: int, cells: list[str]) -> list[float]:

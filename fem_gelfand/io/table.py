@@ -30,6 +30,7 @@ ARRAYS = ("points", "times", "dirichlet", "neumann_points", "neumann")
 CORNERS = ("lower", "upper", "source")
 AXES = ("x1", "x2", "x3")
 HEADER, END = "time", "end"
+SAMPLE = re.compile(r"[-+_−]?[.,]?\d|$|nan$|inf$")
 Row = tuple[int, list[str]]
 
 
@@ -96,17 +97,29 @@ def _scan(table: Table, labels: Collection[str]) -> tuple[dict[str, Row], Array,
                 keys.check_version(_setting(table, label, *row) or keys.FORMAT_VERSION)
             if label == HEADER:
                 width = 1 + len(_fields(*row))
-        elif width and (not label[:1].isalpha() or label in ("nan", "inf")):
+        elif width and SAMPLE.match(label):
             samples.extend(_sample(table, line, cells, width, samples[-width] if samples else -math.inf))
             limits.check_record(len(samples) // width, width - 1)
-        elif labelled and re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", cells[0].strip(), re.I):
-            raise InputError(
-                f"Line {line} has samples but no header above it. "
-                "Put `time,dirichlet,dirichlet,...` first, with no unit after `time`."
-            )
-        elif (labelled or keys.hint(label, labels)) and len(others) < 20:  # What stands on top is a title.
-            others.append(cells[0].strip()[:40] or f"line {line}")
+        elif labelled or keys.hint(re.sub(r"_?[(\[].*", "", label), labels):  # On top stands a title.
+            _check_stray(line, cells, labels, width)
+            if re.search(r"\w", "".join(cells)) and len(others) < 20:
+                others.append(cells[0].strip()[:40] or f"line {line}")
     return labelled, np.frombuffer(samples).reshape(-1, width or 1), others
+
+
+def _check_stray(line: int, cells: list[str], labels: Collection[str], width: int) -> None:
+    """Refuse a row of unknown label that is plainly meant to be read."""
+    first, rest = cells[0].strip()[:40], _trimmed(cells[1:])
+    bare = keys.plain(re.sub(r"[(\[].*", "", first))
+    if rest and (bare in labels or keys.plain(rest[0]).startswith(("dirichlet", "neumann"))):
+        raise InputError(
+            f"Line {line} begins with {first!r}. Write just `{bare if bare in labels else HEADER}`. "
+            "Units are not converted: use one system throughout, and name it on a row that begins with #."
+        )
+    if rest and not width and re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", first, re.I):
+        raise InputError(f"Line {line} has samples but no header above it. Put `time,dirichlet,...` first.")
+    if width and len(cells) >= width and re.search(r"\d[.,]|[.,]\d|^#", first) and rest:
+        raise InputError(f"Line {line} has the time {first!r}, which is not a number. Correct it.")
 
 
 def _sample(table: Table, line: int, cells: list[str], width: int, before: float) -> list[float]:
@@ -139,9 +152,11 @@ def _setting(table: Table, key: str, line: int, cells: list[str]) -> Any:
     if key == "noise" and cells and cells[0].rstrip().endswith("%"):
         return [table.numbers(line, [cells[0].rstrip()[:-1]])[0] / 100]
     values = table.numbers(line, cells)
-    if key in CORNERS and np.isnan(values).any():
-        raise InputError(f"Line {line} lacks a coordinate of `{key}`. Give each in a cell of its own.")
-    return [] if np.isnan(values).all() else values
+    if key in ("noise", "noise_floor") and np.isnan(values).all():
+        return []
+    if len(values) < (2 if key in CORNERS else 1) or not np.isfinite(values).all():
+        raise InputError(f"Line {line} lacks a number for `{key}`. Give each number in a cell of its own.")
+    return values
 
 
 def _axis(table: Table, axis: str, line: int, cells: list[str], count: int) -> list[float]:

@@ -77,7 +77,7 @@ def _all_sensors(figure: Figure, data: Measurements, rows: Array, sensors: Array
     axes.pcolorfast(edges, np.arange(len(sensors) + 1), excess.T, cmap=colours.cmap).set_norm(colours.norm)
     axes.set_yticks([])
     order = "anticlockwise from the source" if data.prism.dim == 2 else "by distance from the source"
-    label(axes, "Data / empty prism − 1; grey: a gap, or too weak", "time", f"sound sensors, {order}")
+    label(axes, "Data / empty prism − 1; grey: a gap, or too weak", "time", f"sensors, {order}")
     draw_scale(place(figure, 9.55, 4.0, 0.12, 2.8), scale)
 
 

@@ -28,7 +28,7 @@ def empty_response(data: Measurements, times: Array, points: Array, slope: bool 
         return -u * x[:, 0] / (2 * data.diffusivity * after) if slope else u
     if not slope:
         return _wave(data, t, r)
-    step = 0.05 * data.speed * (data.pulse_width or 0)
+    step = 0.05 * np.minimum(data.speed * (data.pulse_width or 0), r)
     return (_wave(data, t, r + step) - _wave(data, t, r - step)) / (2 * step) * x[:, 0] / r
 
 

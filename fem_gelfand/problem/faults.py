@@ -5,12 +5,13 @@ import numpy as np
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.empty import empty_response
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.noise import MEDIAN_OF_NORMAL, TINY, column_medians, estimate_noise, roughness
+from fem_gelfand.problem.roughness import MEDIAN_OF_NORMAL, TINY, column_medians, estimate_noise, roughness
 
 BANDS = 7
 LEAST_GAIN_ERROR = 0.03
 
 
+@np.errstate(all="ignore")
 def sensor_faults(data: Measurements, neumann: bool = False) -> Array:
     """A few words on what is wrong with each sensor of one array, or "" for a sound one."""
     values, points = (data.neumann, data.neumann_points) if neumann else (data.dirichlet, data.points)
@@ -43,25 +44,26 @@ def sensor_faults(data: Measurements, neumann: bool = False) -> Array:
     # Beside the source the slope of the empty response vanishes, and says nothing of the true one.
     judged = (faults == "") & ((np.abs(x[:, 0]) > 0.3 * np.linalg.norm(x, axis=1)) | (not neumann))
     peak = np.abs(empty).max(0)
-    with np.errstate(all="ignore"):
-        gains = column_medians(np.where(np.abs(empty) > 0.2 * peak, np.abs(g / empty), np.nan))
-        if not (judged := judged & np.isfinite(gains)).any():
-            return faults
-        gain = np.median(gains[judged])
-        strong = (np.abs(empty) > 1e-3 * peak) & (gain * np.abs(empty) > 30 * floor)
-        repeats = ((g == values[rows - 1]) & strong).sum(0) / np.maximum(strong.sum(0), 10)
-        mark(judged & (repeats > 0.1 + 3 * np.median(repeats[judged])), "stuck for a while")
+    gains = column_medians(np.where(np.abs(empty) > 0.2 * peak, np.abs(g / empty), np.nan))
+    if not (judged := judged & np.isfinite(gains)).any():
+        return faults
+    gain = np.median(gains[judged])
+    strong = (np.abs(empty) > 1e-3 * peak) & (gain * np.abs(empty) > 30 * floor)
+    repeats = ((g == values[rows - 1]) & strong).sum(0) / np.maximum(strong.sum(0), 10)
+    mark(judged & (repeats > 0.1 + 3 * np.median(repeats[judged])), "stuck for a while")
 
-        before = np.maximum.accumulate(np.abs(empty)) < 1e-6 * peak
-        early = column_medians(np.where(before, np.abs(g), np.nan))
-        offset = early > np.maximum(10 * floor, 0.1 * gains * peak)
-        if offset[judged].mean() < 0.5:
-            mark(judged & offset, "reads before the signal arrives")
+    before = np.maximum.accumulate(np.abs(empty)) < 1e-6 * peak
+    early = column_medians(np.where(before, np.abs(g), np.nan))
+    offset = early > np.maximum(10 * floor, 0.1 * gains * peak)
+    if offset[judged].mean() < 0.5:
+        mark(judged & offset, "reads before the signal arrives")
 
-        judged &= faults == ""
-        ratio, error = _band_ratios(data, data.times[rows], x, g, gain * empty, s, floor)
-        wrong = np.zeros(len(points), bool)
-        wrong[judged] = _off_by_a_factor(points[judged], ratio[:, judged], error[:, judged])
+    judged &= faults == ""
+    ratio, error = _band_ratios(data, data.times[rows], x, g, gain * empty, s, floor)
+    mark(judged & _silent(ratio, error, judged), "no signal")
+    judged &= faults == ""
+    wrong = np.zeros(len(points), bool)
+    wrong[judged] = _off_by_a_factor(points[judged], ratio[:, judged], error[:, judged])
     mark(wrong, "out of scale with its neighbours")
     return faults
 
@@ -89,6 +91,13 @@ def _band_ratios(
     )
     ratio = total / weight
     return ratio, np.maximum(np.abs(ratio), 1) / np.sqrt(weight)
+
+
+def _silent(ratio: Array, error: Array, judged: Array) -> Array:
+    """Sensors that stay at zero in every band, where most sensors' ratio would stand far above the noise."""
+    usual = np.abs(column_medians(np.where(judged & (error < 0.2), ratio, np.nan).T))[:, None]
+    heard = np.abs(ratio) > np.fmax(5 * error, 0.01 * usual)
+    return (usual > 20 * error).any(0) & ~heard.any(0)
 
 
 def _off_by_a_factor(points: Array, ratio: Array, error: Array) -> Array:

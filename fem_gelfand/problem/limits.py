@@ -30,7 +30,8 @@ def check_values(key: str, count: int) -> None:
         raise InputError(f"`{key}` has {count:,} values, over the limit of {VALUES:,}. Average it down.")
 
 
-def check_bytes(size: int, most: int = UNPACKED_BYTES) -> None:
+def check_bytes(size: int, text: bool = False) -> None:
+    most = TEXT_BYTES if text else UNPACKED_BYTES
     if size > most:
         raise InputError(
             f"It holds over {most / 2**30:g} GiB unpacked, which is the limit. "

@@ -1,21 +1,9 @@
-"""The noise of a record, read from the roughness of its traces.
-
-A sample is g(1 + σζ) + floor·η. A fourth difference over five successive samples removes the signal and
-leaves noise of variance s²·level² + floor², where s = σ/√3; s and the floor are fitted to many such windows.
-For heat the difference is taken of g/u0 in ln t, so that it works where g grows by decades a sample.
-"""
-
-import numpy as np
+"""How far a record can be trusted: its noise, and its faulty sensors."""
 
 from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.empty import log_heat
+from fem_gelfand.problem.faults import sensor_faults
 from fem_gelfand.problem.measurements import Measurements
-
-ORDER = 4
-MEDIAN_OF_NORMAL = 0.6745
-TINY = 1e-290
-# Of its peak: a computed wave has this much before its arrival, and no instrument so little.
-ROUND_OFF = 1e-9
+from fem_gelfand.problem.roughness import estimate_noise
 
 
 def noise_levels(data: Measurements) -> tuple[float, float, float]:
@@ -24,129 +12,15 @@ def noise_levels(data: Measurements) -> tuple[float, float, float]:
     A floor is exactly 0 unless the data show one.
     """
     sigma, floor = data.noise, data.noise_floor
-    if sigma is None or floor is None:
-        estimate = estimate_noise(data)
-        sigma, floor = estimate[0] if sigma is None else sigma, estimate[1] if floor is None else floor
+    if sigma is None:
+        sigma, found = estimate_noise(data, sound=sensor_faults(data) == "")
+        floor = found if floor is None else floor
+    elif floor is None:
+        # Faulty sensors hardly move the floor, and finding them takes longer than the estimate.
+        floor = estimate_noise(data)[1]
     return sigma, floor, estimate_noise(data, neumann=True)[1]
 
 
 def suspect_sensors(data: Measurements) -> tuple[Array, Array]:
     """Masks (P,) and (Q,) of the sensors that are dead or clearly wrong. Q is 0 without Neumann data."""
-    from fem_gelfand.problem.faults import sensor_faults
-
     return sensor_faults(data) != "", sensor_faults(data, neumann=True) != ""
-
-
-def estimate_noise(data: Measurements, neumann: bool = False) -> tuple[float, float]:
-    """σ and the floor of one array, whatever the record states."""
-    values = data.neumann if neumann else data.dirichlet
-    if values is None:
-        return 0.0, 0.0
-    live = np.flatnonzero(np.fmax.reduce(values) > np.fmin.reduce(values))
-    sensors = live[_spread(len(live), 128)]
-    rough, level = roughness(data, neumann, sensors, windows=160)
-    # Sensors that record nothing but noise would pass for a floor under all the others.
-    share = column_medians(rough / level)
-    if np.isnan(share).all():
-        return 0.0, 0.0
-    sound = share <= max(0.2, 5 * np.nanquantile(share, 0.25))
-    used = np.isfinite(rough) & sound
-    rough, level = rough[used], level[used]
-    alone = _fit(rough, level, float(np.median(rough / level)) / MEDIAN_OF_NORMAL, 0.0)
-    lowest = np.argsort(level)[: max(8, sound.sum() // 2)]
-    both = _fit(rough, level, alone[0], float(np.median(rough[lowest])) / MEDIAN_OF_NORMAL)
-    gain = _surprise(rough, level, *alone) - _surprise(rough, level, *both)
-    sizes = np.abs(values[:, sensors[sound]])
-    s, floor = both if gain > 25 and _is_floor(both[1], sizes[sizes > TINY]) else alone
-    if data.kind == "wave" and floor < ROUND_OFF * np.nanmax(sizes):
-        floor = 0.0
-    return min(float(np.sqrt(3) * s), 0.99), floor
-
-
-def roughness(data: Measurements, neumann: bool, sensors: Array, windows: int) -> tuple[Array, Array]:
-    """The size of a unit-norm difference, and the signal's level, in some windows of each of `sensors`.
-
-    Both have shape (windows, sensors), with NaN where a sensor has fewer. Windows reach across gaps.
-    """
-    values, points = (data.neumann, data.neumann_points) if neumann else (data.dirichlet, data.points)
-    assert values is not None and points is not None
-    heat = data.kind == "heat"
-    first = np.searchsorted(data.times, 0, "right") if heat else 0
-    times, values = data.times[first:], values[first:, sensors]
-    valid = np.abs(values) > TINY  # Zeros are underflow or clipping, and tell nothing of the noise.
-    counts = valid.sum(0)
-    order = min(ORDER, int(counts.max(initial=0)) - 1)
-    if order < 2:
-        return np.full((1, len(sensors)), np.nan), np.full((1, len(sensors)), np.nan)
-    # Every window at the start, where a small floor shows; then evenly spread.
-    k = np.arange(min(windows, int(counts.max()) - order))[:, None]
-    stride = np.maximum((counts - order - windows // 8) / (windows - windows // 8), 1)
-    starts = np.where(k < windows // 8, k, windows // 8 + (k - windows // 8) * stride).astype(int)
-    places = np.minimum(starts + np.arange(order + 1)[:, None, None], len(times) - 1)
-    columns = np.arange(len(sensors))
-    rows = np.argsort(~valid, axis=0, kind="stable")[places, columns]
-    t, g = times[rows], values[rows, columns]
-    with np.errstate(all="ignore"):
-        log_shape = np.zeros_like(t)
-        if heat:
-            log_shape = log_heat(data, t, np.linalg.norm(points[sensors] - data.source, axis=1))
-            t = np.log(t)
-            log_shape -= neumann * t
-        t = (t - t[0]) / (t[-1] - t[0])
-        weights = np.exp(log_shape.min(0) - log_shape)
-        for shift in range(1, order + 1):
-            weights /= t - np.roll(t, shift, axis=0)
-        weights /= np.linalg.norm(weights, axis=0)
-        shape = np.exp(log_shape - log_shape.max(0))
-        signal = np.abs((shape * g).sum(0) / (shape**2).sum(0))
-        level = np.maximum(signal * np.hypot.reduce(weights * shape, axis=0), TINY)
-        rough = np.maximum(np.abs((weights * g).sum(0)), 1e-16 * level)
-        level = np.maximum(level, 1e-100 * rough)
-    whole = starts + order < counts
-    return np.where(whole, rough, np.nan), np.where(whole, level, np.nan)
-
-
-def column_medians(values: Array) -> Array:
-    """The median of each column without its NaNs; NaN for a column of nothing else."""
-    ordered, counts = np.sort(values, axis=0), (~np.isnan(values)).sum(0)
-    columns = np.arange(values.shape[1])
-    return (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2
-
-
-def _spread(count: int, most: int) -> Array:
-    return np.linspace(0, count - 1, min(count, most)).astype(int)
-
-
-def _fit(rough: Array, level: Array, s: float, floor: float) -> tuple[float, float]:
-    """Fisher scoring for s and the floor, without the windows beyond four standard deviations."""
-    for _ in range(12):
-        size = np.hypot(s * level, floor)
-        kept = rough < 4 * size
-        share = (floor / size[kept]) ** 2
-        basis = np.stack([1 - share, share])
-        ridge = 1e-6 * np.eye(2)
-        target = basis @ (rough[kept] / size[kept]) ** 2 + ridge.sum(1)
-        factors = np.linalg.solve(basis @ basis.T + ridge, target)
-        worst = factors.argmin()
-        if factors[worst] < 0.1:
-            # Held at its bound, one factor no longer offsets the other.
-            other = basis[1 - worst]
-            rest = target[1 - worst] - 0.1 * other @ basis[worst]
-            factors[worst], factors[1 - worst] = 0.1, rest / (other @ other + 1e-6)
-        factors = np.sqrt(np.clip(factors, 0.1, 10))
-        s, floor = max(s * float(factors[0]), 1e-16), floor * float(factors[1])
-        if np.abs(factors - 1).max() < 0.005:
-            break
-    return s, floor
-
-
-def _surprise(rough: Array, level: Array, s: float, floor: float) -> float:
-    """Minus the log-likelihood under Student's t with 8 degrees of freedom, which forgives outliers."""
-    size = np.hypot(s * level, floor)
-    return float((np.log(size) + 9 * np.log(np.hypot(1, rough / size / np.sqrt(8)))).sum())
-
-
-def _is_floor(floor: float, sizes: Array) -> bool:
-    """Whether the samples come down to `floor`, and lie far below it no more often than chance allows."""
-    far_below, near = (sizes < 0.01 * floor).sum(), (sizes < 3 * floor).sum()
-    return bool(sizes.min() < 100 * floor and far_below <= 1 + 0.1 * near)
