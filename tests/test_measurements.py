@@ -100,6 +100,15 @@ def test_a_matlab_file_cut_within_a_variable_is_refused(tmp_path):
         fg.load(tmp_path / "cut.mat")
 
 
+def test_a_matlab_file_with_a_wrong_type_code_is_refused(tmp_path):
+    doubles = bytes([9, 0, 0, 0, 96, 0, 0, 0])
+    (tmp_path / "m.mat").write_bytes(
+        (DATA / "version1.mat").read_bytes().replace(doubles, b"\x89" + doubles[1:])
+    )
+    with pytest.raises(fg.InputError, match="damaged"):
+        fg.load(tmp_path / "m.mat")
+
+
 @seeded
 @given(st.floats(0, 1, exclude_max=True), st.integers(1, 255))
 def test_a_changed_byte_of_an_archive_is_never_read_silently(tmp_path_factory, place, bits):

@@ -14,7 +14,9 @@ from fem_gelfand.io import keys
 from fem_gelfand.problem import limits
 from fem_gelfand.problem.errors import InputError
 
-COMPRESSED = 15
+MATRIX, COMPRESSED = 14, 15
+STRUCT, SPARSE, OBJECT = 2, 5, 17
+PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
 SAVE = "save(name, '-v7')"
 
 
@@ -22,13 +24,12 @@ def read(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]
     """The `wanted` variables that the file has, and the names of the others."""
     with open(path, "rb") as file:
         header = file.read(128)
-    if header.startswith((b"MATLAB 7.3", b"\x89HDF")):
+    if header.startswith(b"\x89HDF") or header[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
         raise InputError(f"This is a version 7.3 (HDF5) file. In MATLAB, load it and then run {SAVE}.")
     if header[126:] not in (b"IM", b"MI"):
         raise InputError(f"This is not a MAT-file of version 5 to 7. In MATLAB or Octave, run {SAVE}.")
     try:
-        _check_size(path, "<" if header[126:] == b"IM" else ">")
-        return _variables(path, wanted)
+        return _variables(path, _contents(path, "<" if header[126:] == b"IM" else ">"), wanted)
     except (InputError, MemoryError):
         raise
     except Exception as error:  # SciPy's reader raises many kinds.
@@ -42,24 +43,25 @@ def write(path: Path, values: Mapping[str, Any]) -> None:
         savemat(file, dict(values))
 
 
-def _variables(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]]:
-    from scipy.io import loadmat, whosmat
+def _variables(
+    path: Path, listed: dict[str, tuple[int, int]], wanted: Collection[str]
+) -> tuple[dict[str, Any], list[str]]:
+    from scipy.io import loadmat
 
     with warnings.catch_warnings():
         warnings.simplefilter("error")
-        listed = {name: (shape, kind) for name, shape, kind in whosmat(path)}
         names, others = keys.match(listed, wanted)
-        structs = [name for name in others if listed[name] == ((1, 1), "struct")]
+        structs = [name for name in others if listed[name] == (STRUCT, 1)]
         if not names and len(structs) == 1:
             record = loadmat(path, variable_names=structs)[structs[0]][0, 0]
-            variables = {name: record[name] for name in record.dtype.names or ()}
+            variables = {name: record[name] for name in np.asarray(record).dtype.names or ()}
             names, others = keys.match(variables, wanted)
         else:
             for key, name in names.items():
-                limits.check_values(key, math.prod(listed[name][0]))
-            variables = loadmat(path, variable_names=list(names.values()))
+                limits.check_values(key, listed[name][1])
+            variables = loadmat(path, variable_names=[x for x in names.values() if listed[x][0] != OBJECT])
     for key, name in names.items():
-        if type(variables[name]) is not np.ndarray or variables[name].dtype.kind in "OV":
+        if type(variables.get(name)) is not np.ndarray or variables[name].dtype.kind in "OV":
             raise InputError(
                 f"`{key}` is a cell, a struct, a sparse array or a string object. "
                 "Store a full numeric array, or text in single quotes."
@@ -68,17 +70,55 @@ def _variables(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], lis
     return {key: variables[name] for key, name in names.items() if variables[name].size}, others
 
 
-def _check_size(path: Path, order: str) -> None:
-    """Add up the unpacked sizes of the variables, which their first bytes state."""
-    unpacked, place, end = 0, 128, path.stat().st_size
+def _contents(path: Path, order: str) -> dict[str, tuple[int, int]]:
+    """Each variable's class and number of values.
+
+    Sizes and tags are checked on the way, since SciPy's reader crashes the process on a wrong tag.
+    """
+    listed = {}
+    unpacked = 0
     with open(path, "rb") as file:
-        while place < end:
-            file.seek(place)
-            kind, size = struct.unpack(order + "II", file.read(8))
-            place += 8 + size
+        file.seek(128)
+        while tag := file.read(8):
+            kind, stored = struct.unpack(order + "II", tag)
+            start, size = file.tell(), stored
+            if start + stored > path.stat().st_size:
+                raise ValueError("its last variable is incomplete")
             if kind == COMPRESSED:
                 _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(4096), 8))
-            unpacked += size
-            limits.check_bytes(unpacked)
-    if place > end:
-        raise ValueError("its last variable is incomplete")
+            limits.check_bytes(max(stored, unpacked := unpacked + size))
+            file.seek(start)
+            content = memoryview(file.read(stored))
+            if kind == COMPRESSED:
+                content = memoryview(zlib.decompressobj().decompress(content, size + 9))[8:]
+            if len(content) != size:
+                raise ValueError("a variable is not of its stated size")
+            flags, first, second, *_ = _parts(content, order)
+            category = struct.unpack_from(order + "I", flags)[0] & 0xFF
+            name, shape = (first, ()) if category == OBJECT else (second, np.frombuffer(first, order + "i4"))
+            if len(name):  # The nameless variable holds the insides of objects.
+                listed[bytes(name).decode("latin-1")] = category, math.prod(map(int, shape))
+    return listed
+
+
+def _parts(content: memoryview, order: str) -> list[memoryview]:
+    """The first parts of an array: flags, shape, name, values."""
+    parts: list[memoryview] = []
+    place, nested = 0, False
+    while place < len(content):
+        kind, size = struct.unpack_from(order + "II", content, place)
+        start, place = place + 8, place + 8 + (0 if kind >> 16 else size + -size % 8)
+        if kind >> 16:  # Up to four bytes share their tag's space.
+            kind, size, start = kind & 0xFFFF, kind >> 16, start - 4
+        if kind == MATRIX:
+            _parts(content[start : start + size], order)
+            nested = True
+        elif kind not in PLAIN_TYPES:
+            raise ValueError(f"it has the unknown type {kind}")
+        parts = [*parts[:7], content[start : start + size]]
+    if parts:
+        (flags,) = struct.unpack_from(order + "I", parts[0])
+        category, imaginary = flags & 0xFF, bool(flags & 0x800)
+        if 4 <= category <= 15 and (nested or len(parts) != 4 + imaginary + 2 * (category == SPARSE)):
+            raise ValueError("an array lacks a part")
+    return parts
