@@ -40,14 +40,17 @@ class Functional(ExitStack):
         self._sobolev = grid.sobolev(3)
         self.gram = self._on_every_level((grid.extension.T @ self._sobolev @ grid.extension)[self._free])
         self.x, self._jet_values = self._jets.createVecs()
-        self._gram_x = self.x.duplicate()
-        for vector in (self.x, self._jet_values, self._gram_x):
+        self._step, self._gram_step = self.x.duplicate(), self.x.duplicate()
+        for vector in (self.x, self._jet_values, self._step, self._gram_step):
             self.callback(vector.destroy)
         self.centre_penalty(np.zeros_like(system.lift))
 
     def centre_penalty(self, centre: Array) -> None:
         """Penalise V - centre, (nodes, levels). The paper's centre is zero."""
-        offset = self.system.lift - centre
+        # Expanded about a smooth function, the norm loses no digits to cancellation.
+        anchor = self.system.start()
+        self._anchor = anchor[self._free].ravel()
+        offset = self.system.lift + self.system.grid.extension @ anchor - centre
         pull = self._sobolev @ offset
         self._pull = (self.system.grid.extension.T @ pull)[self._free].ravel()
         self._constant = float((offset * pull).sum())
@@ -73,9 +76,10 @@ class Functional(ExitStack):
         dual[:, LAPLACIAN] = r
         dual[:, GRADIENT] = 2 * (r[:, None] * grad_w + (r[:, None] * v[:, GRADIENT]) @ levels.volterra)
         self._jets.multTranspose(self._jet_values, gradient)
-        self.gram.mult(x, self._gram_x)
-        gradient.array[:] += 2 * self._alpha * (self._gram_x.array_r + self._pull)
-        penalty = x.array_r @ (self._gram_x.array_r + 2 * self._pull)
+        self._step.array[:] = x.array_r - self._anchor
+        self.gram.mult(self._step, self._gram_step)
+        gradient.array[:] += 2 * self._alpha * (self._gram_step.array_r + self._pull)
+        penalty = self._step.array_r @ (self._gram_step.array_r + 2 * self._pull)
         value = self.comm.allreduce((r * residual).sum() / 2 + self._alpha * penalty)
         return float(value + self._alpha * self._constant)
 
@@ -89,8 +93,8 @@ class Functional(ExitStack):
         slope[:, :, LAPLACIAN] = np.eye(count)
         by_gradient = grad_w[..., None] * np.eye(count) + v[:, GRADIENT, :, None] * levels.volterra
         slope[:, :, GRADIENT] = 2 * by_gradient.swapaxes(1, 2)
-        slope = slope.reshape(points, count, parts * count)
-        blocks = slope.swapaxes(1, 2) @ slope
+        jacobian = slope.reshape(points, count, parts * count)
+        blocks = jacobian.swapaxes(1, 2) @ jacobian
         if exact:
             bend = 2 * residual[..., None] * levels.volterra
             for part in range(parts)[GRADIENT]:
