@@ -39,7 +39,7 @@ def wave_to_heat(data: Measurements) -> Measurements:
     if level > 0.5:
         raise InputError(
             "The wave record is too noisy or has too many gaps: its transform to heat data is uncertain "
-            f"by {level / np.sqrt(HEAT_TIMES):.0%}. Check `amplitude` and `speed`, or average several records."
+            f"by {level / np.sqrt(HEAT_TIMES):.0%}. Check `amplitude` and `speed`, or average more records."
         )
 
     length = data.prism.length

@@ -13,7 +13,7 @@ from fem_gelfand.forward.wave_incident import incident_traces
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.noise import noise_levels
+from fem_gelfand.problem.noise import noise_levels, suspect_sensors
 
 LEAD = 6.0
 """Nothing arrives more than this many pulse widths ahead of the direct ray."""
@@ -77,9 +77,11 @@ def scattered_record(data: Measurements) -> Record:
         rest = traces / scale - incident_traces(x, times, width, slope)
         return _resample(x, slope, times, rest, noise, grid, width)
 
-    groups = [group(data.points, data.dirichlet, floor, False)]
+    suspect, neumann_suspect = suspect_sensors(data)
+    groups = [group(data.points, np.where(suspect, np.nan, data.dirichlet), floor, False)]
     if data.neumann is not None and data.neumann_points is not None:
-        groups.append(group(data.neumann_points, data.neumann, neumann_floor, True))
+        traces = np.where(neumann_suspect, np.nan, data.neumann)
+        groups.append(group(data.neumann_points, traces, neumann_floor, True))
     return Record(grid, float(times[-1]), width, tuple(groups))
 
 
@@ -130,7 +132,7 @@ def _resample(
         gap = np.diff(t)
         before = np.interp(t[:-1] - gap, t, trace) - 2 * trace[:-1] + trace[1:]
         after = np.interp(t[1:] + gap, t, trace) - 2 * trace[1:] + trace[:-1]
-        guess = np.where(gap > 1.5 * step, np.maximum(np.abs(before), np.abs(after)) / 4, 0)
+        guess = np.where(gap > 1.5 * min(step, width), np.maximum(np.abs(before), np.abs(after)) / 4, 0)
         # A long gap, or one that swallows the front, can hide what its ends do not show.
         hidden = np.where((t[:-1] < r[p] + width) & (t[1:] > r[p] - width), 1, np.minimum(gap, 1))
         guess = np.maximum(guess, (gap > max(3 * width, 1.5 * step)) * hidden * peaks[p] / 3)
