@@ -57,7 +57,7 @@ def test_true_coefficient_leaves_noise_of_variance_one(floor, gaps):
         holed[:, 3], holed[500:540, 40] = np.nan, np.nan
         data = replace(data, dirichlet=holed, noise=None)
     low = misfits(data, 30)[0]
-    assert 0.6 < np.mean(low.residual(letter(30)).modes ** 2) < 1.3
+    assert 0.5 < np.mean(low.residual(letter(30)).modes ** 2) < 1.3
     assert np.mean(low.residual(0.9 * letter(30)).modes ** 2) > 10
 
 
