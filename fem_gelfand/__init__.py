@@ -60,6 +60,9 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name in ("invert", "simulate"):
+        # Before their own imports fail with a bare ModuleNotFoundError.
+        import_module(f"{__name__}.fem")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 

@@ -1,4 +1,6 @@
-"""Whether DOLFINx is here, and how to get it if not."""
+"""Whether DOLFINx and gmsh are here, and how to get them if not."""
+
+from types import ModuleType
 
 from fem_gelfand.problem.errors import InputError
 
@@ -29,3 +31,15 @@ def require_solver() -> None:
         raise MissingDependencyError(
             f"Solving needs DOLFINx {DOLFINX}, but this Python has {dolfinx.__version__}. {_REMEDY}"
         )
+
+
+def require_gmsh() -> ModuleType:
+    """The gmsh module, whose wheel needs system libraries that servers and containers often lack."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:
+        raise MissingDependencyError(
+            f"Meshing needs gmsh, which does not import here ({error}). Run `pip install gmsh` and, on "
+            "Debian or Ubuntu, `apt-get install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1`."
+        ) from error
+    return gmsh

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from fem_gelfand.io import atomic
 from fem_gelfand.plots import isosurfaces
 from fem_gelfand.plots.panels import FONT_SIZE, Scale, draw_field, draw_history, draw_scale, label, place
 from fem_gelfand.problem.arrays import Array
@@ -35,7 +36,8 @@ class _Field:
 
 def draw_result(result: Result, path: str | Path, truth: Coefficient | None = None) -> None:
     """Write `result_figure` as a PNG file. Call it on one rank."""
-    result_figure(result, truth).savefig(path, format="png", pil_kwargs={"compress_level": 3})
+    figure = result_figure(result, truth)
+    atomic.write(path, lambda draft: figure.savefig(draft, format="png"))
 
 
 def result_figure(result: Result, truth: Coefficient | None = None) -> Figure:

@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_gelfand.problem import checks
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.errors import InputError
@@ -33,11 +34,11 @@ def letter(
     """
     if dim not in CELLS:
         raise InputError(f"A phantom cannot have {dim!r} dimensions. Choose 2 or 3.")
-    if not isinstance(value, int | float | np.integer | np.floating) or not np.isfinite(value):
-        raise InputError(f"The phantom's value is {value!r}. Give a finite number.")
+    value = checks.number("value", value)
     cells = (CELLS[dim],) * int(dim)
-    corners = [np.full(len(cells), d) if x is None else np.array(x) for x, d in ((lower, 1), (upper, 2))]
-    prism = Coefficient(np.zeros(cells), *corners).prism
+    prism = checks.prism(*(np.full(len(cells), d) if x is None else x for x, d in ((lower, 1), (upper, 2))))
+    if prism.dim != dim:
+        raise InputError(f"The prism has {prism.dim} dimensions, but `dim` is {dim}. Make them agree.")
     offsets = [x - x.mean() for x in prism.centres(cells)]
     page = grid_points([offsets[0], offsets[-1]])
     ink = _inside(_outlines(text), page, prism.sides[[0, -1]] * (WIDTH, HEIGHT)).reshape(cells[:2])
@@ -47,7 +48,7 @@ def letter(
         )
     if dim == 3:
         ink = ink[:, None, :] & (np.abs(offsets[1]) < DEPTH / 2 * prism.sides[1])[:, None]
-    return Coefficient(np.where(ink, float(value), 0.0), prism.lower, prism.upper)
+    return Coefficient(np.where(ink, value, 0.0), prism.lower, prism.upper)
 
 
 def _outlines(text: str) -> list[Array]:

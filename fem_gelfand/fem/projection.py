@@ -1,0 +1,36 @@
+"""A coefficient on a simplex mesh that does not follow its jumps."""
+
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import Mesh
+
+from fem_gelfand.fem.ball import affine_maps
+from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.coefficient import Coefficient
+
+SAMPLES = 4000
+CELLS_AT_ONCE = 50
+
+
+def project(coefficient: Coefficient, mesh: Mesh, degree: int) -> fem.Function:
+    """The least-squares fit by a polynomial on each cell. The mesh must contain the prism's faces."""
+    dim = mesh.geometry.dim
+    a = fem.Function(fem.functionspace(mesh, ("DG", degree)))
+    X = _samples(dim)
+    fit = np.linalg.pinv(a.function_space.element.basix_element.tabulate(0, X)[0, :, :, 0]).T
+
+    dofs = a.function_space.dofmap.list
+    origins, edges = affine_maps(mesh, np.arange(len(dofs)))
+    cells = np.flatnonzero(coefficient.prism.distance(origins + edges.sum(1) / (dim + 1)) < 0)
+    for start in range(0, len(cells), CELLS_AT_ONCE):
+        some = cells[start : start + CELLS_AT_ONCE]
+        a.x.array[dofs[some]] = coefficient.at(origins[some, None] + X @ edges[some]) @ fit
+    return a
+
+
+def _samples(dim: int) -> Array:
+    """Evenly scattered points of the reference simplex. A Gauss rule's rows would line up with the jumps."""
+    # The Kronecker sequence of the root of r^(n+1) = r + 1 fills the cube; sorting folds it.
+    root = np.abs(np.roots([1, *[0] * (dim - 1), -1, -1])).max()
+    cube = (0.5 + np.arange(SAMPLES)[:, None] / root ** np.arange(1, dim + 1)) % 1
+    return np.diff(np.sort(cube), prepend=0)
