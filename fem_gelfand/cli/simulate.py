@@ -44,7 +44,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--lower", type=float, nargs="+", metavar="X", help="the prism's smallest coordinates; default 1 1")
     add("--upper", type=float, nargs="+", metavar="X", help="its largest coordinates; default 2 2")
     add = parser.add_argument_group("the experiment").add_argument
-    add("--source", type=float, nargs="+", metavar="X", help="a point outside the prism; default the origin")
+    add(
+        "--source",
+        type=float,
+        nargs="+",
+        metavar="X",
+        help="a point outside the prism; default: one side below --lower on every axis",
+    )
     add("--sensors", type=count, metavar="N", help="along a side of a cube of the prism's volume; default 20")
     add("--samples", type=count, metavar="M", help="the number of times; default 800 (heat) or 1600 (wave)")
     spacing = parser.add_mutually_exclusive_group()
