@@ -7,8 +7,6 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-MINIMISERS = ("blmvm", "lbfgs", "descent")
-
 Objective = Callable[[PETSc.Vec, PETSc.Vec], float]
 """Returns the value at its first argument, and writes the gradient into its second."""
 

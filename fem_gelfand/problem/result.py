@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.coefficient import Coefficient
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,8 +32,12 @@ class Result:
     converged: bool = True
     warnings: tuple[str, ...] = ()
 
-    def save(self, folder: str | Path) -> None:
-        """Write result.npz, summary.json, result.png and a VTK file. Call it on every rank."""
+    def save(self, folder: str | Path, truth: Coefficient | None = None) -> None:
+        """Write result.npz, summary.json, result.png and a VTK file. Call it on every rank.
+
+        Args:
+            truth: The simulated coefficient, to draw beside the result.
+        """
         from fem_gelfand.io.results import save_result
 
-        save_result(self, folder)
+        save_result(self, folder, truth)

@@ -1,6 +1,41 @@
 """What a user may override. None means: chosen from the data."""
 
 from dataclasses import dataclass
+from math import inf
+from numbers import Integral, Real
+from typing import Any
+
+from fem_gelfand.problem.errors import InputError
+
+
+def check_choice(name: str, value: object, *choices: str) -> None:
+    if value not in choices:
+        raise InputError(f"`{name}` is {value!r}. Choose one of: {', '.join(choices)}.")
+
+
+def check_count(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"`{name}` is {value!r}. Give a whole number of {least} or more.")
+
+
+def check_number(name: str, value: object, zero: bool = False, most: float = inf) -> None:
+    """Refuse all but a finite positive number, or with `zero` one that is not negative."""
+    if not (isinstance(value, Real) and 0 <= float(value) < most and (zero or float(value) > 0)):
+        wanted = ("0 or more" if zero else "above 0") + (f" and below {most:g}" if most < inf else "")
+        raise InputError(f"`{name}` is {value!r}. Give a finite number, {wanted}.")
+
+
+def check_bounds(bounds: Any) -> tuple[float, float]:
+    """The bounds as numbers, infinite for None."""
+    try:
+        low, high = (end if x is None else float(x) for x, end in zip(bounds, (-inf, inf), strict=True))
+    except (TypeError, ValueError):
+        raise InputError(
+            f"`bounds` is {bounds!r}. Give a pair of numbers, either of which may be None."
+        ) from None
+    if not low < high:
+        raise InputError(f"The lower bound {low:g} is not below the upper {high:g}. Leave room for a.")
+    return low, high
 
 
 @dataclass(frozen=True)
@@ -21,16 +56,28 @@ class Convexification:
         max_iterations: The most iterations of the minimiser.
     """
 
-    carleman_exponent: float = 0.5
+    carleman_exponent: float = 1.0
     alpha: float | None = None
-    neumann_weight: float | None = None
-    time_levels: int | None = None
+    neumann_weight: float = 1.0
+    time_levels: int = 6
     first_time: float = 0.0
     nodes: int = 20
     flux: str = "all"
     minimiser: str = "blmvm"
     continuation: bool = True
     max_iterations: int = 1000
+
+    def __post_init__(self) -> None:
+        check_number("carleman_exponent", self.carleman_exponent, zero=True, most=20)
+        if self.alpha is not None:
+            check_number("alpha", self.alpha)
+        check_number("neumann_weight", self.neumann_weight)
+        check_count("time_levels", self.time_levels, 2)
+        check_number("first_time", self.first_time, zero=True)
+        check_count("nodes", self.nodes, 4)
+        check_choice("flux", self.flux, "all", "measured")
+        check_choice("minimiser", self.minimiser, "blmvm", "lbfgs", "descent")
+        check_count("max_iterations", self.max_iterations, 1)
 
 
 @dataclass(frozen=True)
@@ -50,3 +97,11 @@ class Refinement:
     prior: str = "tv"
     from_zero: bool = False
     max_steps: int = 40
+
+    def __post_init__(self) -> None:
+        if self.weight is not None:
+            check_number("weight", self.weight)
+        if self.cells is not None:
+            check_count("cells", self.cells, 4)
+        check_choice("prior", self.prior, "tv", "sharp")
+        check_count("max_steps", self.max_steps, 1)

@@ -1,0 +1,97 @@
+"""The boundary data of stage 1: z and its flux on the boundary nodes, at the time levels."""
+
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from fem_gelfand.fem.parallel import total
+from fem_gelfand.forward.ratio import RatioStepper
+from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
+from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.errors import InputError
+from fem_gelfand.problem.prism import grid_points
+from fem_gelfand.problem.surface import Surface
+from fem_gelfand.problem.traces import Traces, surface_fit
+
+EXTERIOR = Resolution(degree=4, elements=4, steps=3)
+REACH = 0.1
+"""A node takes its flux from the Neumann data if a Neumann sensor is this near."""
+
+
+@dataclass(frozen=True, eq=False)
+class BoundaryData:
+    """Values on the nodes of `surface`, (nodes, levels), the same on every rank.
+
+    Attributes:
+        flux: The outward normal derivative of z.
+        known: (nodes,): where the flux is known. It never is on an edge.
+    """
+
+    surface: Surface
+    z: Array
+    flux: Array
+    known: Array
+
+
+def boundary_data(traces: Traces, surface: Surface, levels: Array, flux: str, comm: MPI.Comm) -> BoundaryData:
+    """Smooth the traces onto the grid. `flux` is "all" or "measured", as in the settings."""
+    modes, times = traces.modes, traces.times
+    coefficients = surface_fit(surface, modes, times, traces.dirichlet, traces.size)
+    points = grid_points(surface.axes)[surface.number.ravel() >= 0]
+    normals = (points == traces.prism.upper).astype(int) - (points == traces.prism.lower)
+    normals[abs(normals).sum(1) > 1] = 0
+    slopes, known = np.zeros((surface.count, len(levels))), np.zeros(surface.count, bool)
+    if flux == "all":
+        slopes, known = (
+            _exterior_flux(traces, surface, coefficients, points, normals, levels, comm),
+            normals.any(1),
+        )
+    if len(traces.neumann.points):
+        near = (normals[:, 0] == 1) & (KDTree(traces.neumann.points).query(points)[0] <= REACH)
+        measured = surface_fit(surface, modes, times, traces.neumann, 3 * traces.size)
+        slopes[near], known[near] = measured[near] @ modes(levels).T / levels, True
+    if not known.any():
+        raise InputError('There are no usable Neumann data. Let the flux be derived, with flux "all".')
+    return BoundaryData(surface, coefficients @ modes(levels).T, slopes, known)
+
+
+def _exterior_flux(
+    traces: Traces,
+    surface: Surface,
+    coefficients: Array,
+    points: Array,
+    normals: Array,
+    levels: Array,
+    comm: MPI.Comm,
+) -> Array:
+    """Since a = 0 outside the prism, the Dirichlet data fix the field there, and so its flux."""
+    duration = traces.times[-1]
+    space = RatioSpace(traces.prism, duration, EXTERIOR, comm)
+    clock = Clock(duration, traces.modes.onset, 4 * traces.rate(), EXTERIOR.steps)
+    nodes = space.coordinates()
+    distance = traces.prism.distance(nodes)
+    on_surface = distance == 0
+    given = np.expm1(traces.modes(clock.times) @ (surface.interpolation(nodes[on_surface]) @ coefficients).T)
+
+    def source(step: int) -> Array:
+        values = np.zeros((1, len(nodes)))
+        values[0, on_surface] = given[step]
+        return values
+
+    faces = [
+        (normals[:, axis] == side, axis, side) for axis, side in product(range(traces.prism.dim), (-1, 1))
+    ]
+    samplers = [(face, side * space.sampler(points[face], axis, side)) for face, axis, side in faces]
+    slopes = np.zeros((len(clock.times), len(points)))
+    stepper = RatioStepper(space, clock)
+    try:
+        for step, w in stepper.sweep(np.zeros(len(nodes)), source, 1e-3, fixed=distance <= 0):
+            for face, sampler in samplers:
+                slopes[step, face] = sampler @ w[0]
+    finally:
+        stepper.destroy()
+    slopes = total(comm, slopes) * np.exp(-traces.modes(clock.times) @ coefficients.T)
+    return (clock.interpolation(levels) @ slopes).T

@@ -1,0 +1,44 @@
+"""What a Jacobian in units of the noise can tell of a coefficient whose cells vary by a given size."""
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_gelfand.fem.parallel import share, total
+from fem_gelfand.problem.arrays import Array
+
+
+class Spectrum:
+    """The singular values of an (m, N) Jacobian that every rank holds.
+
+    The figures are those of a linear model with independent Gaussian cells of standard deviation `size`.
+
+    Attributes:
+        powers: The squared singular values, increasing.
+        left: The left singular vectors, as columns.
+    """
+
+    def __init__(self, jacobian: Array, comm: MPI.Comm) -> None:
+        self._jacobian = jacobian
+        part = jacobian[:, share(jacobian.shape[1], comm.rank, comm.size)]
+        powers, self.left = np.linalg.eigh(total(comm, part @ part.T))
+        self.powers: Array = np.maximum(powers, 1e-16 * powers[-1])
+
+    def determined(self, size: float) -> float:
+        """The number of modes that stand above the noise."""
+        return float((self.powers * self._inverse(size)).sum())
+
+    def resolved(self, size: float) -> Array:
+        """(N,): the share of each cell's variance that the data explain. It adds up to `determined`."""
+        return self._inverse(size) @ (self.left.T @ self._jacobian) ** 2
+
+    def estimate(self, data: Array, size: float) -> Array:
+        """The most likely cell values behind `data`, (m,)."""
+        return self.left @ (self._inverse(size) * (data @ self.left)) @ self._jacobian
+
+    def uncertainty(self, rows: Array, size: float) -> Array:
+        """The standard deviation that the data leave in each of `rows` times the coefficient."""
+        known = (rows @ self._jacobian.T @ self.left) ** 2 @ self._inverse(size)
+        return size * np.sqrt(np.maximum((rows**2).sum(1) - known, 0))
+
+    def _inverse(self, size: float) -> Array:
+        return size**2 / (1 + size**2 * self.powers)

@@ -1,0 +1,65 @@
+"""Stage 2: from the result of stage 1 to the refined one, in the user's units."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_gelfand.fem.progress import Progress
+from fem_gelfand.io.checkpoint import Checkpoint
+from fem_gelfand.preparation import Prepared
+from fem_gelfand.problem.result import Result
+from fem_gelfand.problem.settings import Refinement
+from fem_gelfand.refinement import trust
+from fem_gelfand.refinement.gauss_newton import gauss_newton
+from fem_gelfand.refinement.heat import HeatMisfit
+from fem_gelfand.refinement.misfit import Misfit
+from fem_gelfand.refinement.total_variation import TotalVariation
+
+
+def refine(
+    result: Result,
+    prepared: Prepared,
+    bounds: tuple[float, float],
+    settings: Refinement,
+    checkpoint: Checkpoint,
+    comm: MPI.Comm,
+    progress: Progress,
+) -> Result:
+    data, prism, unit, cells = prepared.data, prepared.traces.prism, prepared.unit, result.a.shape
+    misfits: Sequence[Misfit]
+    if data.kind == "wave":
+        from fem_gelfand.refinement.wave import wave_misfits
+
+        misfits = wave_misfits(data, cells, comm, progress)
+    else:
+        misfits = [HeatMisfit(prepared.traces, cells, prepared.free_amplitude, comm, progress)]
+    prior = TotalVariation(prism.sides, cells, (bounds[0] / unit, bounds[1] / unit), comm)
+    start = np.zeros(cells) if settings.from_zero else result.a / unit
+    try:
+        refined = gauss_newton(misfits, start, prior, settings, checkpoint, comm, progress)
+    finally:
+        for misfit in misfits:
+            misfit.destroy()
+
+    report = {
+        "weight": refined.weight,
+        "steps": refined.steps,
+        "converged": refined.converged,
+        "cells": list(cells),
+    }
+    summary = result.summary | {"refinement": report, "fit": trust.fit(refined)}
+    if isinstance(misfits[-1], HeatMisfit):
+        summary["amplitude"] *= float(np.exp(misfits[-1].offset))
+    warnings = [*result.warnings, *trust.misfit_warnings(refined, prior.bounds, data.kind)]
+    if not refined.converged:
+        warnings.append(f"Stage 2 had not settled after {refined.steps} steps.")
+    return replace(
+        result,
+        a=(refined.a * unit).clip(*bounds),
+        resolution=trust.resolution(refined, prism) * data.prism.length,
+        summary=summary,
+        converged=result.converged and refined.converged,
+        warnings=tuple(warnings),
+    )

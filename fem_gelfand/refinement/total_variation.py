@@ -1,0 +1,156 @@
+"""Linear least squares with total variation and bounds, by ADMM."""
+
+from collections.abc import Callable, Sequence
+from functools import reduce
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_gelfand.fem.line import kronecker
+from fem_gelfand.fem.parallel import share, total
+from fem_gelfand.problem.arrays import Array
+from fem_gelfand.refinement.spectrum import Spectrum
+
+import os
+
+E = lambda k, v: float(os.environ.get(k, v))
+BOUND_PENALTY = E("BP", 0.1)
+RELAXATION = 1.8
+ROUND = 25
+"""Iterations between updates of the weight and tests for convergence."""
+
+
+class TotalVariation:
+    """The prior: ∫|∇a| over all space, so that a jump to the zero outside the prism counts; and the bounds.
+
+    It keeps ADMM's multipliers, so that each solve starts where the last one ended.
+
+    Attributes:
+        emphasis: A factor on |∇a| at each corner of the cells, for a reweighted prior.
+        multipliers: Those of the gradient and of the bounds, over the weight.
+    """
+
+    def __init__(
+        self, sides: Array, cells: Sequence[int], bounds: tuple[float, float], comm: MPI.Comm
+    ) -> None:
+        self.bounds, self._cells, self._comm = bounds, tuple(cells), comm
+        steps = sides / np.array(cells)
+        step = np.exp(np.log(steps).mean())
+        self._area, self._scales = step ** (len(cells) - 1), step / steps
+        self._padded = np.zeros([n + 2 for n in cells])
+        self.emphasis: Array = np.ones([n + 1 for n in cells])
+        self.multipliers = [np.zeros((len(cells), *self.emphasis.shape)), np.zeros(cells)]
+        # Sines diagonalise the Laplacian of the cells.
+        angles = [np.pi * np.arange(1, n + 1) / (n + 1) for n in cells]
+        self._sines = [
+            np.sqrt(2 / (len(x) + 1)) * np.sin(np.outer(np.arange(1, len(x) + 1), x)) for x in angles
+        ]
+        eigenvalues = [
+            (2 * scale * np.sin(x / 2)) ** 2 for scale, x in zip(self._scales, angles, strict=True)
+        ]
+        self._root = (reduce(np.add.outer, eigenvalues) + BOUND_PENALTY) ** -0.5
+
+    def __call__(self, a: Array) -> float:
+        return float(self._area * (self.emphasis * self.slopes(a)).sum())
+
+    def slopes(self, a: Array) -> Array:
+        """|∇a| times the cells' size."""
+        return np.sqrt((self._gradient(a) ** 2).sum(0))
+
+    def solve(
+        self,
+        jacobian: Array,
+        data: Array,
+        pull: Array,
+        a: Array,
+        rule: Callable[[Array], tuple[float, float]],
+        tolerance: float,
+    ) -> tuple[Array, float]:
+        """Minimise ½|jacobian a - data|² - pull·a + β TV(a) within the bounds, from `a`.
+
+        Args:
+            rule: From the present a to β and to the size of a. It is applied until they agree.
+            tolerance: Of the relative change of a in a round.
+
+        Returns:
+            The minimiser and its β.
+        """
+        fit = _Fit(
+            (kronecker(self._sines, jacobian.reshape(-1, *self._cells)) * self._root).reshape(len(data), -1),
+            data,
+            self._comm,
+        )
+        slope, bounded = self._gradient(a), a.clip(*self.bounds)
+        for rnd in range(60):
+            before = bounded
+            weight, size = rule(bounded)
+            threshold = size / E("MU", 5)
+            penalty = weight * self._area / threshold
+            slope_gap, bound_gap = (threshold * m for m in self.multipliers)
+            push, limits = pull / penalty, threshold * self.emphasis
+            for _ in range(ROUND):
+                right = self._transposed(slope - slope_gap) + BOUND_PENALTY * (bounded - bound_gap) + push
+                a = kronecker(
+                    self._sines, self._root * fit(self._root * kronecker(self._sines, right), penalty)
+                )
+                slope = RELAXATION * self._gradient(a) + (1 - RELAXATION) * slope + slope_gap
+                slope_gap = slope * (
+                    limits / np.maximum(np.sqrt(np.einsum("i...,i...->...", slope, slope)), limits)
+                )
+                slope -= slope_gap
+                free = RELAXATION * a + (1 - RELAXATION) * bounded + bound_gap
+                bounded = free.clip(*self.bounds)
+                bound_gap = free - bounded
+            self.multipliers = [slope_gap / threshold, bound_gap / threshold]
+            if max(_rms(bounded - before), _rms(bounded - a)) <= tolerance * size:
+                break
+        if E("V", 0):
+            print("rounds", rnd, end=" ")
+        return self._feasible(a, jacobian, size), weight
+
+    def _feasible(self, a: Array, jacobian: Array, size: float) -> Array:
+        """Clip `a` to the bounds without moving its prediction, of which the data see a part in 10⁵."""
+        bounded = a.clip(*self.bounds)
+        room = np.minimum(np.minimum(bounded - self.bounds[0], self.bounds[1] - bounded) / size, 1).ravel()
+        if np.array_equal(a, bounded) or not room.any():
+            return bounded
+        spectrum = Spectrum(jacobian * room, self._comm)
+        change = room * spectrum.estimate(jacobian @ (a - bounded).ravel(), 0.03 * size)
+        return (bounded + change.reshape(a.shape)).clip(*self.bounds)
+
+    def _gradient(self, a: Array) -> Array:
+        padded, dim = self._padded, a.ndim
+        padded[(slice(1, -1),) * dim] = a
+        result = np.empty((dim, *self.emphasis.shape))
+        for axis, scale in enumerate(self._scales):
+            behind = tuple(slice(-1) if i == axis else slice(1, None) for i in range(dim))
+            np.subtract(padded[(slice(1, None),) * dim], padded[behind], out=result[axis])
+            result[axis] *= scale
+        return result
+
+    def _transposed(self, slope: Array) -> Array:
+        dim, result = len(slope), np.zeros(self._cells)
+        for axis, scale in enumerate(self._scales):
+            ahead = tuple(slice(1, None) if i == axis else slice(-1) for i in range(dim))
+            result += scale * (slope[axis][(slice(-1),) * dim] - slope[axis][ahead])
+        return result
+
+
+class _Fit:
+    """Minimises |matrix x - data|² + penalty |x - guess|². The ranks share the singular vectors."""
+
+    def __init__(self, matrix: Array, data: Array, comm: MPI.Comm) -> None:
+        spectrum, self._comm = Spectrum(matrix, comm), comm
+        mine = share(len(data), comm.rank, comm.size)
+        left, self._values = spectrum.left[:, mine], np.sqrt(spectrum.powers[mine])
+        # Single precision halves the memory traffic, which is all of an iteration's cost.
+        self._right, self._data = (left.T @ matrix / self._values[:, None]).astype(np.float32), data @ left
+
+    def __call__(self, guess: Array, penalty: float) -> Array:
+        misfit = self._data - self._values * (self._right @ guess.ravel().astype(np.float32))
+        steps = (misfit * self._values / (self._values**2 + penalty)).astype(np.float32)
+        return guess + total(self._comm, steps @ self._right).reshape(guess.shape)
+
+
+def _rms(a: Array) -> float:
+    return float(np.sqrt(np.mean(a**2)))

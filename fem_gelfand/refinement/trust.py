@@ -1,0 +1,51 @@
+"""How far to trust a refined coefficient."""
+
+import numpy as np
+
+from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.prism import Prism
+from fem_gelfand.refinement.gauss_newton import Refined
+
+
+def fit(refined: Refined) -> dict[str, float]:
+    """The mean squares of the residual, which are near 1 for a fit to the noise, and the count of modes."""
+    return {
+        "modes": float(np.mean(refined.residual.modes**2)),
+        "samples": refined.residual.per_sample,
+        "determined_modes": refined.spectrum.determined(refined.size),
+        "fitted_modes": len(refined.residual.modes),
+    }
+
+
+def resolution(refined: Refined, prism: Prism) -> Array:
+    """At each cell, the side of the cube that holds one determined mode, up to the prism's longest side."""
+    volume = prism.sides.prod() / refined.a.size
+    share = np.maximum(refined.spectrum.resolved(refined.size), volume / prism.sides.max() ** prism.dim)
+    return ((volume / share) ** (1 / prism.dim)).reshape(refined.a.shape)
+
+
+def misfit_warnings(refined: Refined, bounds: tuple[float, float], kind: str) -> list[str]:
+    """Plain words on a fit that noise cannot explain, with the likeliest cause first."""
+    figures = fit(refined)
+    modes, samples = figures["modes"], figures["samples"]
+    # The prior's bias takes a half; chance exceeds four standard deviations once in some thousand runs.
+    if modes <= 1.5 + 4 * np.sqrt(2 / figures["fitted_modes"]) and samples <= 1.3:
+        return []
+    medium = "`diffusivity`, `background`" if kind == "heat" else "`speed`, `pulse_width`"
+    causes = [
+        f"the source's position, `amplitude` (which --fit-amplitude can find), {medium} or the zero of time is wrong",
+        "a is not zero outside the prism",
+    ]
+    noise = f"the noise is understated (the samples scatter {np.sqrt(samples):.2g} times as much as stated)"
+    if samples > 1.3:
+        causes.insert(0 if modes < 3 * samples else 1, noise)
+    if np.isfinite(bounds).any():
+        pinned = np.isin(refined.a, bounds).mean()
+        causes.insert(
+            int(modes < 3 * samples),
+            f"the bounds on a exclude the truth ({pinned:.0%} of the cells lie on one)",
+        )
+    return [
+        f"The data cannot be fitted, so do not trust the picture: χ² is {modes:.3g} a mode and {samples:.3g} a "
+        f"sample, where noise alone gives 1. Likely causes: {'; '.join(causes)}."
+    ]
