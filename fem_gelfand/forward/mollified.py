@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from scipy.interpolate import make_interp_spline
 
 from fem_gelfand.fem.ball import ball
+from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.fem.projection import project
 from fem_gelfand.fem.sensors import Sensors
@@ -113,17 +114,17 @@ def _march(
     zero = fem.dirichletbc(0.0, sphere, space)
     f, q, a = ufl.TrialFunction(space), ufl.TestFunction(space), project(coefficient, mesh, setup.degree)
     rate = fem.Constant(mesh, 1 / step)
-    operator = fem.form(((rate - a) * f * q + ufl.dot(ufl.grad(f), ufl.grad(q))) * ufl.dx)
+    operator = compiled(((rate - a) * f * q + ufl.dot(ufl.grad(f), ufl.grad(q))) * ufl.dx)
 
     # The source enters by its moments against the basis, so the mesh need not resolve it.
     u = fem.Function(space)
     places, weights = mollifier(dim, setup.width)
-    u.x.array[:] = Sensors(space, places)._matrix.T @ weights
+    u.x.array[:] = Sensors(space, places).spread(weights)
     u.x.scatter_reverse(la.InsertMode.add)
     value, slope = Sensors(space, x), Sensors(space, y, axis=0)
     values, slopes = [np.zeros(len(x))], [np.zeros(len(y))]
     with ExitStack() as stack:
-        mass, solver = assemble_matrix(fem.form(f * q * ufl.dx), [zero]), PETSc.KSP().create(comm)
+        mass, solver = assemble_matrix(compiled(f * q * ufl.dx), [zero]), PETSc.KSP().create(comm)
         mass.assemble()
         now, before, right = (u.x.petsc_vec.copy() for _ in range(3))
         for item in (mass, solver, now, before, right):

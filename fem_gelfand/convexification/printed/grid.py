@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
+from fem_gelfand.fem.forms import compiled
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.prism import Prism, grid_points
 
@@ -58,7 +59,7 @@ class Grid:
         dofs = np.lexsort(np.rint(position).T[::-1])
         blocks = []
         for integrand in integrands:
-            block = fem.assemble_matrix(fem.form(integrand * dx)).to_scipy()[dofs[self.inner]][:, dofs]
+            block = fem.assemble_matrix(compiled(integrand * dx)).to_scipy()[dofs[self.inner]][:, dofs]
             block.data[abs(block.data) < 1e-10 * abs(block.data).max()] = 0
             block.eliminate_zeros()
             blocks.append(block / self.volume)

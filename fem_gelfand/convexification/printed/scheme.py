@@ -18,7 +18,8 @@ from fem_gelfand.problem.result import Result
 EXPECTATION = (
     "This is the paper's scheme as printed, kept for comparison. In our tests it does not recover a: with "
     "the paper's parameters it returns values of order 10,000 even for an empty prism, because its time "
-    "grid cannot follow ∂t ln u near ε. See docs/paper.md. Use the regular scheme for a reconstruction."
+    "grid cannot follow ∂t ln u near ε (docs/paper.md). It is not refined, and uses no bounds and no "
+    "fitted amplitude. Use the regular scheme for a reconstruction."
 )
 
 
