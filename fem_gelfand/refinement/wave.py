@@ -15,7 +15,7 @@ from fem_gelfand.problem.errors import ConvergenceError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import Prism
 from fem_gelfand.refinement.misfit import Linearisation, Misfit, Residual
-from fem_gelfand.refinement.wave_band import band
+from fem_gelfand.refinement.wave_band import band, window_ends
 from fem_gelfand.refinement.wave_model import WaveModel
 
 T = TypeVar("T")
@@ -39,12 +39,13 @@ def wave_misfits(
     # Above one radian a cell the cells' own edges would show; the pulse and the sampling have limits too.
     per_length = float(np.prod(cells)) ** (1 / prism.dim)
     top = min(max(min(per_length, HIGHEST[prism.dim], 4 / record.width), LOWEST), 2 / record.step)
-    tops = [LOWEST, top] if top > 1.5 * LOWEST else [top]
-    return [WaveMisfit(record, prism, cells, top, comm, progress) for top in tops]
+    ends = window_ends(record, prism)
+    stages = [(min(LOWEST, top), end) for end in (ends if top > 1.5 * LOWEST else ends[:-1])]
+    return [WaveMisfit(record, prism, cells, *stage, comm, progress) for stage in [*stages, (top, ends[-1])]]
 
 
 class WaveMisfit:
-    """The Dirichlet and Neumann traces up to the frequency `top`. See `Misfit`.
+    """The Dirichlet and Neumann traces up to the frequency `top` and the time `end`. See `Misfit`.
 
     The fitted modes are the leading left singular vectors of the Jacobian at a = 0. `per_sample`
     covers everything in the band, which is all that the model predicts.
@@ -56,11 +57,12 @@ class WaveMisfit:
         prism: Prism,
         cells: Sequence[int],
         top: float,
+        end: float,
         comm: MPI.Comm,
         progress: Progress,
     ) -> None:
         self._comm, self._progress, self._size = comm, progress, int(np.prod(cells))
-        whole = on_root(comm, lambda: band(record, prism, top))
+        whole = on_root(comm, lambda: band(record, prism, top, end))
         mine = slice(comm.rank, None, comm.size)
         self._data = whole.data.ravel()
         self._frequencies, self._synthesis = whole.frequencies[mine], whole.synthesis[:, :, mine]

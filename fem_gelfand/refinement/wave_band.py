@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.linalg import solve_triangular
+from scipy.ndimage import uniform_filter1d
 from scipy.signal.windows import dpss
 
 from fem_gelfand.forward.wave_record import Record, Scattered
@@ -24,6 +25,8 @@ PERIOD = 1.4
 WRAP = 9.0
 """The wave of one period later is damped by exp(-WRAP)."""
 TAIL = 0.7
+STRONG = 0.1
+"""About the size of the incident wave behind its front, at a distance of 1."""
 RECEIVER_SPACING = {2: 2.0, 3: 2.8}
 """In radians of the band's top frequency."""
 MODEL_ERROR = 5e-4
@@ -49,10 +52,22 @@ class Band:
     synthesis: Array
 
 
-def band(record: Record, prism: Prism, top: float) -> Band:
-    """The frequencies up to `top`, until soon after the last wave that is scattered once has arrived."""
+def window_ends(record: Record, prism: Prism) -> list[float]:
+    """Times at which to stop reading the record, for one fit after another.
+
+    The last is soon after every wave that is scattered once has arrived. Once the scattered wave is as
+    strong as the incident one it is far from linear in a, so each fit takes in only a little more of it.
+    """
     farthest = np.linalg.norm(np.maximum(-prism.lower, prism.upper))
-    end = min(record.end, farthest + np.linalg.norm(prism.sides) + TAIL + 3 * record.width)
+    end = min(record.end, float(farthest + np.linalg.norm(prism.sides)) + TAIL + 3 * record.width)
+    strong = record.times[_sizes(record, record.groups[0]) > STRONG * _spreading(record.groups[0])]
+    # A window sees little of its last half unit of time, over which its test functions fade out.
+    first = strong[0] + 0.7 if len(strong) else end
+    return [*np.arange(first, end - 0.3, 1.6 / max(_growth(record, end), 3.2)).tolist(), end]
+
+
+def band(record: Record, prism: Prism, top: float, end: float) -> Band:
+    """The frequencies up to `top` of the record until the time `end`."""
     # Test functions fade in over about a wavelength, so the window opens before anything arrives.
     early = int(np.pi / top / record.step) + 1
     kept = record.times <= end + record.step / 2
@@ -60,7 +75,7 @@ def band(record: Record, prism: Prism, top: float) -> Band:
     start = float(record.times[0] - early * record.step)
 
     period = PERIOD * tau[-1]
-    damping = WRAP / period + _growth(record, kept)
+    damping = WRAP / period + _growth(record, end)
     spacing = 2 * np.pi / period
     frequencies = damping + 1j * spacing * (np.arange(np.ceil(top / spacing)) + 0.5)
     half_count = top * tau[-1] / (2 * np.pi)
@@ -74,7 +89,9 @@ def band(record: Record, prism: Prism, top: float) -> Band:
         area = faces[0] if group.slope else 2 * faces.sum()
         mean = _receivers(group, int(np.ceil(area * (top / RECEIVER_SPACING[prism.dim]) ** (prism.dim - 1))))
         values, variance = (np.pad(x[kept], ((early, 0), (0, 0))) for x in (group.values, group.variance))
-        allowance = (MODEL_ERROR * _size(record, group, kept)) ** 2 / record.step
+        sizes = _sizes(record, group)[kept]
+        sizes = np.pad(sizes.clip(min(sizes[-1], 0.03 * _spreading(group))), (early, 0), "edge")
+        allowance = (MODEL_ERROR * sizes) ** 2 / record.step
         for trace, spread in zip(mean @ values.T, mean.power(2) @ variance.T + allowance, strict=True):
             root = np.linalg.qr((tests * np.sqrt(spread)).T, mode="r").T
             data.append(solve_triangular(root, tests @ trace, lower=True))
@@ -93,18 +110,22 @@ def _receivers(group: Scattered, most: int) -> sp.csr_array:
     return sp.csr_array((1 / counts[labels], (labels, live)), (len(counts), len(group.points)))
 
 
-def _size(record: Record, group: Scattered, kept: Array) -> float:
-    """A typical value of the scattered wave, or that of a faint coefficient if it is smaller."""
-    r = np.linalg.norm(group.points, axis=1)
-    arrived = (record.times[kept, None] > r) & group.alive
-    faint = 1e-3 * float(r.mean()) ** ((1 - group.points.shape[1]) / 2)
-    return max(float(np.quantile(np.abs(group.values[kept][arrived]), 0.75)), faint) if arrived.any() else 1
+def _spreading(group: Scattered) -> float:
+    """The factor by which waves have thinned out at the sensors."""
+    return float(np.linalg.norm(group.points, axis=1).mean()) ** ((1 - group.points.shape[1]) / 2)
 
 
-def _growth(record: Record, kept: Array) -> float:
-    """The rate at which the waves grow at the window's end, as a positive a makes them do."""
-    group = record.groups[0]
-    size = np.abs(group.values[kept][:, group.alive]).mean(1)
-    span = max(1, len(size) // 8)
-    before, after = size[-2 * span : -span].mean(), size[-span:].mean()
-    return float(np.log(after / before) / (span * record.step)) if after > before > 0 else 0.0
+def _sizes(record: Record, group: Scattered) -> Array:
+    """At each time, the largest size so far of the scattered wave, and at least that of a faint one."""
+    faint = 1e-3 * _spreading(group)
+    if not group.alive.any():
+        return np.full(len(record.times), faint)
+    # Smoothing in time and the quantile over sensors keep the noise of the fronts out.
+    smooth = uniform_filter1d(group.values[:, group.alive], 1 + int(0.2 / record.step), axis=0)
+    return np.maximum.accumulate(np.quantile(np.abs(smooth), 0.7, axis=1)).clip(faint)
+
+
+def _growth(record: Record, end: float) -> float:
+    """The rate at which the waves grow just before the time `end`."""
+    before, after = np.interp([end - 0.6, end - 0.1], record.times, _sizes(record, record.groups[0]))
+    return 2 * float(np.log(after / before))
