@@ -1,6 +1,6 @@
 """From all samples of heat data to the few hundred numbers that say anything about a."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 from mpi4py import MPI
@@ -11,7 +11,7 @@ from fem_gelfand.forward.ratio_space import Clock
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.time_modes import gram
 from fem_gelfand.problem.traces import Traces
-from fem_gelfand.refinement.born import born_kernel
+from fem_gelfand.refinement.born import BornKernel
 
 
 class TraceModes:
@@ -67,7 +67,7 @@ class TraceModes:
 
 def leading_modes(
     modes: TraceModes,
-    edges: Sequence[Array],
+    kernel: BornKernel,
     count: int,
     free_offset: bool,
     comm: MPI.Comm,
@@ -83,21 +83,17 @@ def leading_modes(
     Returns:
         Orthonormal rows, (at most `count`, traces * modes), and the Jacobian in them, on every rank.
     """
-    cells, width = int(np.prod([len(x) - 1 for x in edges])), modes.data.shape[1]
+    cells, width = kernel.cells, modes.data.shape[1]
     mine = share(len(modes.points), comm.rank, comm.size)
 
     def blocks() -> Iterator[tuple[slice, Array]]:
         size = max(1, 4_000_000 // (cells * len(modes.times)))
         for first in range(mine.start, mine.stop, size):
             last = min(first + size, mine.stop)
-            rows = modes.of_z[first:last].astype(np.float32) @ born_kernel(
-                modes.points[first:last], modes.times, edges
-            )
+            rows = modes.of_z[first:last].astype(np.float32) @ kernel(modes.points[first:last])
             if (start := max(first, modes.first_neumann)) < last:
                 of_slope = modes.of_slope[start - modes.first_neumann : last - modes.first_neumann]
-                rows[start - first :] += of_slope.astype(np.float32) @ born_kernel(
-                    modes.points[start:last], modes.times, edges, True
-                )
+                rows[start - first :] += of_slope.astype(np.float32) @ kernel(modes.points[start:last], slope=True)
             progress.tick(f"  compressing: sensor {last - mine.start} of {mine.stop - mine.start}")
             yield slice((first - mine.start) * width, (last - mine.start) * width), rows.reshape(-1, cells)
 

@@ -119,7 +119,7 @@ def _step(
     # While the misfit is large the linearisation is poor, and a part of the misfit stands in for the noise.
     noise = max(1.0, rms(r) / E("NZ", 3))
     # No smaller coefficient could show in the data, or explain the misfit.
-    least = max(1.0, abs(r @ spectrum.left[:, -1])) / np.sqrt(spectrum.powers[-1] * a.size)
+    least = max(1.0, abs(r @ spectrum.left[:, 0])) / np.sqrt(spectrum.powers[0] * a.size)
     least_variation = prior(np.full(a.shape, least))
 
     def rule(a: Array) -> tuple[float, float]:

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
+from scipy.ndimage import gaussian_filter
 
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.traces import Traces
+from fem_gelfand.refinement.born import BornKernel
 from fem_gelfand.refinement.compression import TraceModes, leading_modes
 from fem_gelfand.refinement.heat_model import HeatModel
 from fem_gelfand.refinement.misfit import Linearisation, Residual
@@ -23,8 +25,8 @@ MODELS = {
     3: ((Resolution(4, 4, 3.2), 1.5e4), (Resolution(4, 5, 3.5), 3e4)),
 }
 """By dimension: models, each with the signal-to-noise ratio at which its error in a mode equals the noise."""
-MODES = {2: int(E("M2", 160)), 3: int(E("M3", 500))}
-STALE = E("ST", 0.3)
+MODES = {2: int(E("M2",200)), 3: int(E("M3", 500))}
+STALE = E("ST",1.0)
 """Rows of the Jacobian are renewed until they change by less than this, in units of the misfit."""
 
 
@@ -51,13 +53,13 @@ class HeatMisfit:
         self._modes = TraceModes(traces, clock, model_variance)
         edges = prism.nodes(cells)
         self._basis, self._jacobian = leading_modes(
-            self._modes, edges, MODES[prism.dim], free_offset, comm, progress
+            self._modes, BornKernel(space.lines, clock.times[1:], edges), MODES[prism.dim], free_offset, comm, progress
         )
         self._stepper = RatioStepper(space, clock)
         self._model = HeatModel(
             self._stepper, self._modes, edges, min(E("TOL", 0.3) / min(signal, limit), 1e-4)
         )
-        self._batch = max(4, 24_000 // space.slabs.size)
+        self._batch = int(E("B",4))
         if E("V", 0):
             print(
                 signal,
@@ -75,22 +77,29 @@ class HeatMisfit:
         return Residual(self._residual, self._modes.mean_square(z, slope, self.offset))
 
     def linearise(self) -> Linearisation:
-        shape, count = self._modes.data.shape, len(self._basis)
-        jacobian, spectrum = self._jacobian.copy(), Spectrum(self._jacobian, self._comm)
-        size = float(np.sqrt(np.mean(self._a**2)))
+        jacobian, rng = self._jacobian.copy(), np.random.default_rng(0)
+        spectrum = Spectrum(self._jacobian, self._comm)
         misfit = max(1.0, float(np.sqrt(np.mean(self._residual**2))) / 3)
-        descent = self._model.adjoint((self._residual @ self._basis).reshape(1, *shape))[0]
-        for first in range(0, count, self._batch):
-            rows = slice(first, first + self._batch)
-            jacobian[rows] = self._model.adjoint(self._basis[rows].reshape(-1, *shape))
-            change = spectrum.uncertainty(jacobian[rows] - self._jacobian[rows], size / misfit).max()
-            self._progress.tick(f"  Jacobian: {min(rows.stop, count)} rows renewed")
-            if E("V", 0):
-                print(f"{change:.2f}", end=" ")
-            if change < STALE:
+        size = float(np.sqrt(np.mean(self._a**2))) / misfit
+        for done in range(0, len(jacobian), self._batch):
+            # Changes of a of the kind that the next step may make: smooth, and left open by the data.
+            probes = gaussian_filter(rng.standard_normal((self._batch, *self._a.shape)), (0,) + (E("G",1),) * self._a.ndim)
+            probes = probes.reshape(self._batch, -1) * size / probes.std()
+            probes -= [spectrum.estimate(self._jacobian @ x + rng.standard_normal(len(jacobian)), size) for x in probes]
+            errors = self._basis @ self._model.tangent(probes).reshape(self._batch, -1).T - jacobian @ probes.T
+            error = np.linalg.norm(errors) / np.sqrt(self._batch)
+            if E("V",0): print(f"{error:.2f}", end=" ")
+            self._progress.tick(f"  Jacobian: {done} corrections leave an error of {error:.2g}")
+            if error < STALE:
                 break
+            jacobian += errors @ np.linalg.pinv(probes.T)
+            left = np.linalg.qr(errors)[0]
+            jacobian += left @ (self._adjoint(left.T) - left.T @ jacobian)
         self._jacobian = jacobian
-        return Linearisation(jacobian, descent)
+        return Linearisation(jacobian, self._adjoint(self._residual[None])[0])
+
+    def _adjoint(self, weights: Array) -> Array:
+        return self._model.adjoint((weights @ self._basis).reshape(-1, *self._modes.data.shape))
 
     def destroy(self) -> None:
         self._stepper.destroy()

@@ -45,13 +45,15 @@ class HeatModel:
         self._z_x1 = slope / self._at_sensors[:, self._modes.first_neumann :]
         return np.log(self._at_sensors), self._z_x1
 
-    def tangent(self, direction: Array) -> Array:
-        """The derivative of the modes, (traces, modes), along a change of a."""
-        change = kronecker(self._means, direction).reshape(1, -1)
-        steps = self._stepper.sweep(self._a, lambda n: change * self._rho[n - 1], self._tolerance)
-        value, slope = self._sampled(np.array([w[0] for _, w in steps]))
-        z, later = value / self._at_sensors, slice(self._modes.first_neumann, None)
-        return self._modes(z, slope / self._at_sensors[:, later] - self._z_x1 * z[:, later])
+    def tangent(self, directions: Array) -> Array:
+        """(batch, traces, modes): the derivatives of the modes along changes of a, (batch, cells)."""
+        shaped = directions.reshape(-1, *(m.shape[1] for m in self._means))
+        changes = kronecker(self._means, shaped).reshape(len(directions), -1)
+        steps = self._stepper.sweep(self._a, lambda n: changes * self._rho[n - 1], self._tolerance)
+        values, slopes = (np.stack(x, 1) for x in zip(*(self._sampled(w) for _, w in steps), strict=True))
+        z, later = values / self._at_sensors, slice(self._modes.first_neumann, None)
+        z_x1 = slopes / self._at_sensors[:, later] - self._z_x1 * z[..., later]
+        return np.array([self._modes(*pair) for pair in zip(z, z_x1, strict=True)])
 
     def adjoint(self, weights: Array) -> Array:
         """(batch, cells): the gradients of sums of the modes with `weights`, (batch, traces, modes)."""

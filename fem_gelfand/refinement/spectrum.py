@@ -13,15 +13,16 @@ class Spectrum:
     The figures are those of a linear model with independent Gaussian cells of standard deviation `size`.
 
     Attributes:
-        powers: The squared singular values, increasing.
+        powers: The squared singular values, largest first.
         left: The left singular vectors, as columns.
     """
 
     def __init__(self, jacobian: Array, comm: MPI.Comm) -> None:
         self._jacobian = jacobian
         part = jacobian[:, share(jacobian.shape[1], comm.rank, comm.size)]
-        powers, self.left = np.linalg.eigh(total(comm, part @ part.T))
-        self.powers: Array = np.maximum(powers, 1e-16 * powers[-1])
+        powers, left = np.linalg.eigh(total(comm, part @ part.T))
+        self.left: Array = np.ascontiguousarray(left[:, ::-1])
+        self.powers: Array = np.maximum(powers[::-1], 1e-16 * powers[-1])
 
     def determined(self, size: float) -> float:
         """The number of modes that stand above the noise."""
