@@ -6,6 +6,7 @@ from fem_gelfand.problem.errors import InputError
 
 DOLFINX = "0.11"
 
+_GMSH_LIBRARIES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
 _REMEDY = (
     "On Linux x86-64 with Python 3.12 or later, run `pip install dolfinx-solver-real==0.11.0.post0` "
     "(this package's extra `solver`), or `make setup` in a checkout. Elsewhere, install fem-gelfand beside "
@@ -40,6 +41,6 @@ def require_gmsh() -> ModuleType:
     except (ImportError, OSError) as error:
         raise MissingDependencyError(
             f"Meshing needs gmsh, which does not import here ({error}). Run `pip install gmsh` and, on "
-            "Debian or Ubuntu, `apt-get install libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1`."
+            f"Debian or Ubuntu, `apt-get install {_GMSH_LIBRARIES}`."
         ) from error
     return gmsh

@@ -5,6 +5,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fem_gelfand.fem.progress import Progress
+from fem_gelfand.forward.heat import ball_traces
+from fem_gelfand.forward.mollified import mollified_traces
+from fem_gelfand.forward.wave import wave_traces
 from fem_gelfand.problem import checks, limits
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
@@ -64,15 +67,10 @@ def simulate(
     progress = Progress(comm, quiet)
     with progress.phase(f"simulating {kind} data"):
         if blank.pulse_width is not None:
-            from fem_gelfand.forward.wave import wave_traces
-
             traces = wave_traces(coefficient, origin, sensors, face, t, blank.pulse_width, comm, progress)
             dirichlet, neumann = traces
         else:
-            if setup == "paper":
-                from fem_gelfand.forward.mollified import mollified_traces as solve
-            else:
-                from fem_gelfand.forward.heat import ball_traces as solve
+            solve = mollified_traces if setup == "paper" else ball_traces
             lit = t > 0
             dirichlet[lit], neumann[lit] = solve(coefficient, origin, sensors, face, t[lit], comm, progress)
     rng = np.random.default_rng(seed)

@@ -20,7 +20,6 @@ from fem_gelfand.forward.stepping import Clock, march
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.errors import ConvergenceError, InputError
-from fem_gelfand.problem.prism import Prism
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ The scheme is BDF, exponentially fitted: each step differentiates ρ exp(-μt), 
 rate that the step before it saw. Long steps then follow a ρ that grows by many orders of magnitude.
 """
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 from ufl import dot, grad
 
+from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.lagged import LaggedSolver
 from fem_gelfand.problem.arrays import Array
 
@@ -61,7 +62,7 @@ class Clock:
         return make_interp_spline(sigma, mirrored, k=5)(self.sigma(times))
 
 
-def march(rho: fem.Function, a: fem.Function, clock: Clock) -> Iterator[tuple[float, float]]:
+def march(rho: fem.Function, a: fem.Function, clock: Clock) -> Generator[tuple[float, float], None, None]:
     """Step from t = 0, with the source at the origin and no flux at the mesh's boundary.
 
     Yields:
@@ -123,7 +124,7 @@ def _forms(space: fem.FunctionSpace, a: fem.Function) -> list[fem.Form]:
     lean = UPWIND / degree * h * dot(x, grad(q)) / ufl.sqrt(dot(x, x) + h**2)
     diffusion = dot(grad(rho), grad(q)) - ufl.div(grad(rho)) * lean
     integrands = rho * (q + lean), diffusion - a * rho * (q + lean), dot(x, grad(rho)) * (q + lean)
-    return [fem.form(integrand * ufl.dx(degree=3 * degree)) for integrand in integrands]
+    return [compiled(integrand * ufl.dx(degree=3 * degree)) for integrand in integrands]
 
 
 def _lagrange(nodes: Array) -> BarycentricInterpolator:

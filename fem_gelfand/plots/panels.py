@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
-from matplotlib.colors import Normalize
+from matplotlib.colors import Colormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
@@ -33,11 +33,17 @@ class Scale:
         low, high = float(values.min()), float(values.max())
         return cls(low, high if high > low else 1.0, signed)
 
-    def colours(self) -> ScalarMappable:
+    @property
+    def norm(self) -> Normalize:
         reach = max(-self.low, self.high)
-        norm = Normalize(-reach, reach) if self.signed else Normalize(self.low, self.high)
-        palette = colormaps["RdBu_r" if self.signed else "viridis_r"]
-        return ScalarMappable(norm, palette.with_extremes(bad="0.6"))
+        return Normalize(-reach, reach) if self.signed else Normalize(self.low, self.high)
+
+    @property
+    def palette(self) -> Colormap:
+        return colormaps["RdBu_r" if self.signed else "viridis_r"].with_extremes(bad="0.6")
+
+    def colours(self) -> ScalarMappable:
+        return ScalarMappable(self.norm, self.palette)
 
 
 def place(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
@@ -59,14 +65,13 @@ def draw_field(
     axes: Axes, values: Array, lower: Array, upper: Array, scale: Scale, title: str = ""
 ) -> AxesImage:
     """Show cell values (n1, n2) between two corners; of corners in 3-D, x1 and x3 count."""
-    colours = scale.colours()
     sides = (upper - lower)[[0, -1]]
     image = axes.imshow(
         values.T,
         origin="lower",
         extent=(lower[0], upper[0], lower[-1], upper[-1]),
-        cmap=colours.cmap,
-        norm=colours.norm,
+        cmap=scale.palette,
+        norm=scale.norm,
         interpolation="nearest",
         aspect="equal" if sides.max() < 5 * sides.min() else "auto",
     )
@@ -78,10 +83,9 @@ def draw_field(
 
 def draw_scale(axes: Axes, scale: Scale, title: str = "") -> None:
     """A vertical colour bar over the values that occur."""
-    colours = scale.colours()
     ramp = np.linspace(scale.low, scale.high, 256)[:, None]
     extent = (0, 1, scale.low, scale.high)
-    axes.imshow(ramp, origin="lower", extent=extent, cmap=colours.cmap, norm=colours.norm, aspect="auto")
+    axes.imshow(ramp, origin="lower", extent=extent, cmap=scale.palette, norm=scale.norm, aspect="auto")
     axes.set_xticks([])
     axes.yaxis.tick_right()
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))

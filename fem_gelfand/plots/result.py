@@ -109,13 +109,12 @@ def _cuts(result: Result) -> list[float | None]:
 
 def _views(fields: list[_Field], scale: Scale) -> tuple[list[tuple[str, Array]], str]:
     """A title and an RGB image for each field, and why they are not isosurfaces, if they are not."""
-    colours = scale.colours()
     scenes, titles = [], []
     for field in fields:
         values = np.nan_to_num(field.values, posinf=0, neginf=0)
         half = np.abs(values).max() / 2
         levels = np.array([sign * half for sign in (1, -1) if (sign * values > half).any()])
-        tints = colours.to_rgba(levels)[:, :3]
+        tints = scale.colours().to_rgba(levels)[:, :3]
         scenes.append(isosurfaces.Scene(values, field.prism.lower, field.prism.upper, levels, tints))
         surfaces = ", ".join(f"{level:.3g}" for level in levels)
         titles.append(f"{field.title}\n" + (f"a = {surfaces}: half the peak" if surfaces else "a = 0"))
@@ -123,7 +122,7 @@ def _views(fields: list[_Field], scale: Scale) -> tuple[list[tuple[str, Array]],
         return list(zip(titles, isosurfaces.render(scenes), strict=True)), ""
     except isosurfaces.RenderError as error:
         peaks = [np.take_along_axis(s.values, np.abs(s.values).argmax(1, keepdims=True), 1) for s in scenes]
-        images = [colours.to_rgba(peak[:, 0].T[::-1]) for peak in peaks]
+        images = [scale.colours().to_rgba(peak[:, 0].T[::-1]) for peak in peaks]
         titles = [f"{field.title}\npeak along x₂" for field in fields]
         return list(zip(titles, images, strict=True)), str(error)
 

@@ -1,0 +1,42 @@
+"""The public names, and life without DOLFINx."""
+
+import subprocess
+import sys
+
+import pytest
+
+import fem_gelfand as fg
+
+
+def python(code, *hidden):
+    prelude = f"import sys; sys.modules.update(dict.fromkeys({hidden})); import fem_gelfand as fg\n"
+    return subprocess.run([sys.executable, "-c", prelude + code], capture_output=True, text=True)
+
+
+def test_every_public_name_loads():
+    assert [getattr(fg, name).__name__ for name in fg.__all__] == fg.__all__
+    assert not hasattr(fg, "nothing")
+
+
+def test_importing_the_package_loads_no_library():
+    assert python("print({'numpy', 'mpi4py', 'matplotlib'} & set(sys.modules))").stdout == "set()\n"
+
+
+def test_phantoms_and_files_need_no_solver():
+    code = "fg.load, fg.load_coefficient, fg.Result, fg.Convexification; print(fg.letter('A').a.max())"
+    assert python(code, "dolfinx", "mpi4py", "petsc4py").stdout == "2.0\n"
+
+
+@pytest.mark.parametrize(
+    ("code", "hidden", "remedy"),
+    [
+        ("fg.simulate", ("dolfinx", "mpi4py"), "pip install dolfinx-solver-real"),
+        ("fg.invert", ("dolfinx",), "pip install dolfinx-solver-real"),
+        ("import mpi4py.MPI, dolfinx; dolfinx.__version__ = '0.5.2'; fg.invert", (), "has 0.5.2"),
+        ("fg.simulate(fg.letter('A'))", ("gmsh",), "libglu1-mesa"),
+    ],
+)
+def test_a_missing_dependency_is_named_with_its_remedy(code, hidden, remedy):
+    last_line = python(code, *hidden).stderr.splitlines()[-1]
+    assert "MissingDependencyError" in last_line
+    assert remedy in last_line

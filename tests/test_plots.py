@@ -1,0 +1,68 @@
+"""The picture of a result."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+import fem_gelfand as fg
+from fem_gelfand.plots import isosurfaces
+from fem_gelfand.plots.result import draw_result, result_figure
+
+
+def example(dim):
+    truth = fg.letter("L", 2.0, dim)
+    a = truth.a[(slice(1, None, 3),) * dim]
+    fit = {"modes": 1.23, "samples": 1.01, "determined_modes": 42.2}
+    axes = tuple(truth.prism.centres(a.shape))
+    return fg.Result(axes, 1.5 * a, a - 0.7, 0.1 + a / 20, (1.0, 1e-3, 0.0), {"fit": fit}), truth
+
+
+def words(figure):
+    return " ".join(text.get_text() for text in figure.texts)
+
+
+def test_truth_and_both_stages_share_one_scale_that_clips_nothing():
+    result, truth = example(2)
+    images = [axes.images[0] for axes in result_figure(result, truth).axes[:3]]
+    for image, values in zip(images, (truth.a, result.a_convex, result.a), strict=True):
+        assert np.array_equal(image.get_array(), values.T)
+        assert image.get_clim() == (-3, 3)
+        assert image.get_extent() == pytest.approx([1, 2, 1, 2])
+
+
+def test_the_picture_states_the_fit_and_the_warnings():
+    result = replace(example(2)[0], warnings=("The source costs $5 or $6.",), converged=False)
+    for part in ("1.23", "1.01", "42 modes", "costs $5 or $6", "did not converge"):
+        assert part in words(result_figure(result))
+
+
+@pytest.mark.parametrize("value", [0.0, np.nan, -1e300])
+def test_a_bare_or_broken_result_is_drawn(value, tmp_path):
+    a = np.full((4, 50), value)
+    draw_result(fg.Result((np.arange(4.0), np.arange(50.0)), a, a), tmp_path / "a.png")
+    assert np.ptp(imread(tmp_path / "a.png")) > 0.5
+
+
+def test_isosurfaces_are_drawn_off_screen_in_their_colour(monkeypatch):
+    monkeypatch.delenv("DISPLAY", raising=False)
+    letter, red = fg.letter("L", dim=3), np.array([[1.0, 0, 0]])
+    scenes = [isosurfaces.Scene(letter.a, letter.lower, letter.upper, np.array([v]), red) for v in (1.0, 5.0)]
+    full, empty = ((image[..., 0] > image[..., 1] + 60.0).mean() for image in isosurfaces.render(scenes))
+    assert full > 0.02
+    assert empty < 0.002
+
+
+@pytest.mark.parametrize(
+    ("script", "reason"),
+    [("import os; os._exit(11)", "status 11"), ("import time; time.sleep(60)", "finish")],
+)
+def test_a_renderer_that_crashes_or_freezes_gives_way_to_projections(script, reason, tmp_path, monkeypatch):
+    (tmp_path / "pyvista.py").write_text(script)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path))
+    monkeypatch.setattr(isosurfaces, "SECONDS", 1.0 if reason == "finish" else 60.0)
+    figure = result_figure(*example(3))
+    assert reason in words(figure)
+    assert "OpenGL" in words(figure)
+    assert figure.axes[0].get_title() == "Truth\npeak along x₂"
