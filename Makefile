@@ -1,0 +1,17 @@
+PY := .venv/bin/python
+
+.PHONY: demo setup test lint
+
+demo: setup
+	$(PY) demos/letter_A_2d.py
+
+setup:
+	@PYTHON="$(PYTHON)" bash scripts/setup.sh
+
+test: setup
+	$(PY) -m pytest
+
+lint: setup
+	$(PY) -m ruff check
+	$(PY) -m ruff format --check
+	$(PY) -m mypy fem_gelfand
