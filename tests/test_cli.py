@@ -55,6 +55,8 @@ def solver(monkeypatch):
         ("invert data.npz -o out --seed -1", "not a whole number"),
         ("invert data.npz -o out --time-steps 5", "--time-steps applies to --scheme printed only"),
         ("invert data.npz -o out --scheme printed --time-levels 5", "does not apply to --scheme printed"),
+        ("invert data.npz -o out --scheme printed --resume", "--resume does not apply"),
+        ("invert data.npz -o out --nodes 2", "`nodes` is 2"),
         ("invert data.npz -o out --no-refine --cells 9", "--cells is for stage 2"),
         ("simulate -o new.npz", "--phantom --coefficient is required"),
         ("simulate --phantom A -o new.xlsx", "new.xlsx: The extension"),

@@ -82,6 +82,20 @@ def test_no_healthy_sensor_is_suspect(name, sigma, floor, step):
     assert not np.concatenate(suspect_sensors(data)).any()
 
 
+def test_a_lone_sensor_in_the_shadow_of_a_close_absorber_is_not_suspect():
+    data = unstated("A2", floor=1e-3)
+    values = data.dirichlet[:, ::5].copy()
+    values[:, 2] *= 1 + 0.3 * np.expm1(-data.times / 0.02)
+    assert not suspect_sensors(replace(data, points=data.points[::5], dirichlet=values))[0].any()
+
+
+def test_the_error_of_a_computed_record_is_no_floor():
+    data = replace(unstated("A2", 0), source=[3, 1.5], neumann=None, neumann_points=None)
+    values = empty_response(data, data.times, data.points)
+    values[0] *= 1 + 1e-4 * np.sin(np.arange(76))
+    assert noise_levels(replace(data, dirichlet=values))[1] == 0
+
+
 FAULTS = {
     "gaps": lambda g, noise: np.nan * g,
     "zero": lambda g, noise: 0 * g,

@@ -122,6 +122,7 @@ def test_a_checkpoint_returns_its_latest_arrays_for_the_same_data_in_any_format(
     small().save(begun / "data.csv")
     state = checkpoint(begun, fg.load(begun / "data.csv")).state
     assert {name: x.tolist() for name, x in state.items()} == {"z": [[1, 0], [0, 1]], "step": 2}
+    assert checkpoint(begun, added_by_a_later_release=3).state.keys() == state.keys()
     assert checkpoint(begun, resume=False).state == {}
 
 

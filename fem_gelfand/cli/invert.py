@@ -25,7 +25,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("data", type=Path, metavar="DATA", help="a .npz, .csv or .mat measurement file")
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the result")
-    add("--min", type=float, metavar="A", help="a lower bound on a, in the data's units")
+    add("--min", type=float, metavar="A", help="a lower bound on a in stage 2, in the data's units")
     add("--max", type=float, metavar="A", help="an upper bound on a")
     add("--no-refine", action="store_true", help="stop after stage 1")
     add(
@@ -56,7 +56,10 @@ def run(arguments: Namespace, session: Session) -> int:
     data = on_root(MPI.COMM_WORLD, lambda: fg.load(arguments.data))
     _check_apart(arguments.data, folder)
     on_root(MPI.COMM_WORLD, lambda: prepare_folder(folder))
-    session.after_stop = "Add --resume to the same command to go on."
+    regular = arguments.scheme == "regular"
+    if bounds != (None, None) and (arguments.no_refine or not regular):
+        session.warn("--min and --max bind stage 2, which will not run.")
+    session.after_stop = "Add --resume to the same command to go on." if regular else ""
     try:
         result = fg.invert(
             data,
@@ -94,6 +97,7 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     given = {name: settings.given(arguments, kind) for name, kind in classes.items()}
     if arguments.scheme == "printed":
         running, reason = ["printed"], "does not apply to --scheme printed"
+        given["run"] = {name: True for name in ("fit_amplitude", "resume") if getattr(arguments, name)}
     else:
         running = ["convexification"] if arguments.no_refine else ["convexification", "refinement"]
         reason = "applies to --scheme printed only"

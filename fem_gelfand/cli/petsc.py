@@ -3,7 +3,6 @@
 import os
 import re
 import sys
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
@@ -28,7 +27,7 @@ def split(arguments: Sequence[str]) -> tuple[list[str], list[str]]:
 
 @contextmanager
 def passing(options: Sequence[str]) -> Iterator[None]:
-    """Hand `options` to PETSc as it starts. Afterwards, warn of those that nothing has read."""
+    """Hand `options` to PETSc as it starts. It warns of those that nothing has read."""
     if not options:
         yield
         return
@@ -46,8 +45,3 @@ def passing(options: Sequence[str]) -> Iterator[None]:
         raise InputError(
             f"PETSc failed with the options `{line}` ({cause}). Correct or remove them."
         ) from error
-    running = sys.modules.get("petsc4py.PETSc")
-    for name in filter(OPTION.fullmatch, options):
-        read_at_exit = name.startswith(("-log_", "-options_", "-memory_", "-malloc_", "-objects_"))
-        if not (running and (read_at_exit or running.Options().used(name[1:]))):
-            warnings.warn(f"PETSc did not use the option {name}. Check its spelling.", stacklevel=1)

@@ -85,7 +85,8 @@ class Checkpoint:
         if data != self._identity["data"]:
             raise InputError(f"The checkpoint is from other data. Name the same data, {RESTART}")
         now: Any = self._identity["settings"]
-        changed = [key for key in before | now if before.get(key) != now.get(key)]
+        # A setting that a later release adds is not in the file.
+        changed = [key for key in before if before[key] != now.get(key)]
         if changed:
             listed = "; ".join(f"{key} was {before.get(key)} and is {now.get(key)}" for key in changed)
             raise InputError(f"The checkpoint is from other settings: {listed}. Repeat them, {RESTART}")

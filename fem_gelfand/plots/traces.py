@@ -3,7 +3,6 @@
 from pathlib import Path
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_gelfand.plots.panels import AXIS_NAMES, FONT_SIZE, Scale, draw_scale, label, place
@@ -63,18 +62,14 @@ def _layout(figure: Figure, data: Measurements, sound: Array, shown: Array) -> N
 
 
 def _all_sensors(figure: Figure, data: Measurements, rows: Array, sensors: Array, floor: float) -> None:
-    axes: Axes = place(figure, 5.2, 4.0, 4.2, 2.8)
+    axes = place(figure, 5.2, 4.0, 4.2, 2.8)
     if data.prism.dim == 2:
-        x, ahead = (
-            (data.points[sensors] - (data.lower + data.upper) / 2).T,
-            data.source - (data.lower + data.upper) / 2,
-        )
-        sensors = sensors[np.argsort(np.angle((x[0] + 1j * x[1]) / complex(*ahead)) % (2 * np.pi))]
+        around = (np.vstack([data.source, data.points[sensors]]) - (data.lower + data.upper) / 2) @ [1, 1j]
+        sensors = sensors[np.argsort(np.angle(around[1:] / around[0]) % (2 * np.pi))]
     excess = over_empty(data, rows, sensors, floor) - 1
     scale, t = Scale.of([excess]), data.times[rows]
-    colours = scale.colours()
     edges = np.r_[t[0], (t[1:] + t[:-1]) / 2, t[-1]] if len(t) > 1 else np.array([0, 2 * t[0]])
-    axes.pcolorfast(edges, np.arange(len(sensors) + 1), excess.T, cmap=colours.cmap).set_norm(colours.norm)
+    axes.pcolorfast(edges, np.arange(len(sensors) + 1), excess.T, cmap=scale.palette, norm=scale.norm)
     axes.set_yticks([])
     order = "anticlockwise from the source" if data.prism.dim == 2 else "by distance from the source"
     label(axes, "Data / empty prism − 1; grey: a gap, or too weak", "time", f"sensors, {order}")

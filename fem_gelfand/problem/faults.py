@@ -63,7 +63,7 @@ def sensor_faults(data: Measurements, neumann: bool = False) -> Array:
     mark(judged & _silent(ratio, error, judged), "no signal")
     judged &= faults == ""
     wrong = np.zeros(len(points), bool)
-    wrong[judged] = _off_by_a_factor(points[judged], ratio[:, judged], error[:, judged])
+    wrong[judged] = _off_by_a_factor(points[judged] / data.prism.length, ratio[:, judged], error[:, judged])
     mark(wrong, "out of scale with its neighbours")
     return faults
 
@@ -104,6 +104,7 @@ def _off_by_a_factor(points: Array, ratio: Array, error: Array) -> Array:
     """Sensors that differ from their neighbours by one factor in their first three telling bands.
 
     What a coefficient does to a trace starts from nothing and grows with time; a fault does not.
+    `points` are in units of the prism's length.
     """
     if len(points) < 6:
         return np.zeros(len(points), bool)
@@ -118,7 +119,10 @@ def _off_by_a_factor(points: Array, ratio: Array, error: Array) -> Array:
     telling &= np.cumsum(telling, axis=0) <= 3
     typical = column_medians(np.where(telling, departure, np.nan))
     steady = np.abs(departure - typical) < 0.25 * np.abs(typical) + 3 * error / np.abs(expected)
-    clear = np.abs(departure) > LEAST_GAIN_ERROR + doubt
+    # Once the early band is lost in noise, sound sensors that stand far apart can differ steadily.
+    spacing = np.linalg.norm(points[near[:, 0]] - points, axis=1)
+    leeway = np.where(telling[0], 0, 3 * np.maximum(spacing - 0.06, 0))
+    clear = np.abs(departure) > LEAST_GAIN_ERROR + doubt + leeway
     return (telling.sum(0) >= 2) & (steady | ~telling).all(0) & (clear & telling).any(0)
 
 

@@ -41,9 +41,11 @@ def estimate_noise(
     both = _fit(rough, level, alone[0], float(np.median(rough[lowest])) / MEDIAN_OF_NORMAL)
     gain = _surprise(rough, level, *alone) - _surprise(rough, level, *both)
     sizes = np.abs(values[:, sensors[kept]])
-    s, floor = both if gain > 25 and _is_floor(both[1], sizes[sizes > TINY]) else alone
+    s, floor = both
     if data.kind == "wave" and floor < ROUND_OFF * np.nanmax(sizes):
         floor = 0.0
+    elif not (gain > 25 and _is_floor(floor, sizes[sizes > TINY], rough, level)):
+        s, floor = alone
     return min(float(np.sqrt(3) * s), 0.99), floor
 
 
@@ -131,7 +133,8 @@ def _surprise(rough: Array, level: Array, s: float, floor: float) -> float:
     return float((np.log(size) + 9 * np.log(np.hypot(1, rough / size / np.sqrt(8)))).sum())
 
 
-def _is_floor(floor: float, sizes: Array) -> bool:
-    """Whether the samples come down to `floor`, and lie far below it no more often than chance allows."""
-    far_below, near = (sizes < 0.01 * floor).sum(), (sizes < 3 * floor).sum()
-    return bool(sizes.min() < 100 * floor and far_below <= 1 + 0.1 * near)
+def _is_floor(floor: float, sizes: Array, rough: Array, level: Array) -> bool:
+    """Whether samples come down to `floor`, are noise there, and lie far below it no more than by chance."""
+    far_below, near, low = (sizes < 0.01 * floor).sum(), (sizes < 3 * floor).sum(), level < 3 * floor
+    noisy = np.median(rough[low]) > 0.1 * floor if low.sum() >= 5 else floor > 1e-6 * sizes.max()
+    return bool(sizes.min() < 100 * floor and noisy and far_below <= 1 + 0.1 * near)
