@@ -7,7 +7,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
-from benchmarks.paper import consistency, convergence, estimates, forward, numerical, readings
+from benchmarks.paper import consistency, convergence, estimates, forward, numerical, readings, stability
 from benchmarks.paper.bench import Bench
 from benchmarks.reference import ROOT
 
@@ -25,7 +25,7 @@ EXPERIMENTS = {
     "asymptotics": estimates.asymptotics,
     "carleman": estimates.carleman,
     "convexity": convergence.convexity,
-    "stability": convergence.stability,
+    "stability": stability.stability,
     "starts": convergence.far_starts,
 }
 

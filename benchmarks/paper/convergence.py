@@ -1,18 +1,17 @@
-"""Theorems 5.1, 5.2 and 5.4 as experiments on the letter A: convexity, noise, and far starts."""
+"""Theorems 5.1 and 5.4 as experiments on the letter A: convexity, and far starts."""
 
+from collections.abc import Callable
 from contextlib import ExitStack
-from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-import fem_gelfand as fg
 from benchmarks.paper import runs
 from benchmarks.paper.bench import COMM, QUIET, Bench
-from benchmarks.paper.readings import TIGHT
 from benchmarks.paper.runs import Case
 from fem_gelfand.convexification import start
 from fem_gelfand.convexification.functional import Functional
@@ -27,7 +26,6 @@ from fem_gelfand.problem.traces import heat_traces
 LETTER = Case("A")
 NODES = 12
 """Convexity and far starts take hundreds of solves, so they use a coarser grid."""
-EXPONENTS = (0, 0.5, 1, 3, 5)
 SAME_MINIMISER = 1e-3
 
 
@@ -43,7 +41,7 @@ def least_curvature(functional: Functional | PrintedFunctional, x: PETSc.Vec) ->
         for item in (point, result, metric):
             stack.callback(item.destroy)
 
-        def product(d: Array) -> Array:
+        def times(d: Array) -> Array:
             # The gradient is cubic, so this rule is exact, and a long step avoids round-off.
             step, total = 0.1 / abs(d).max(), np.zeros_like(d)
             for k, weight in ((1, 8), (-1, -8), (2, -1), (-2, 1)):
@@ -57,16 +55,17 @@ def least_curvature(functional: Functional | PrintedFunctional, x: PETSc.Vec) ->
             metric.apply(None, point, result)
             return result.array_r.copy()
 
-        hessian, solver = (LinearOperator(inner.shape, f, dtype=float) for f in (product, inverse))
+        hessian, solver = (LinearOperator(inner.shape, f, dtype=float) for f in (times, inverse))
         first = np.random.default_rng(0).normal(size=x.size)
         return float(eigsh(hessian, 1, inner, Minv=solver, which="SA", v0=first, tol=1e-2)[0][0])
 
 
 def convexity(bench: Bench) -> None:
-    seeds, exponents = (range(1), [1]) if bench.small else (range(3), EXPONENTS)
+    seeds, exponents = (range(1), [1]) if bench.small else (range(3), [0, 1, 3, 5])
 
-    def printed(exponent: float, alpha: float) -> dict[str, list[float]]:
-        settings = runs.printed_settings(bench, nodes=NODES, carleman_exponent=exponent, alpha=alpha)
+    def printed(exponent: float, alpha: float, shift: float) -> dict[str, list[float]]:
+        changes = {"carleman_exponent": exponent, "alpha": alpha, "carleman_shift": shift}
+        settings = runs.printed_settings(bench, nodes=NODES, **changes)
         system, found = printed_system(runs.measurements(LETTER, bench.small), settings), []
         with PrintedFunctional(system, settings, COMM) as functional:
             for seed in seeds:
@@ -74,87 +73,66 @@ def convexity(bench: Bench) -> None:
                 found.append(least_curvature(functional, functional.x))
         return {"least": found}
 
-    def regular(exponent: float, alpha: float | None) -> dict[str, list[float]]:
+    def regular(exponent: float, alpha: float | None, far: bool) -> dict[str, list[float]]:
         settings = runs.regular_settings(bench, nodes=NODES, carleman_exponent=exponent, alpha=alpha)
         with ExitStack() as stack:
             functional = _stage_one(bench, settings, stack)
-            points = [_vector(functional, start.far(functional, seed), stack) for seed in seeds]
+            if far:
+                points = [_vector(functional, start.far(functional, seed), stack) for seed in seeds]
+            else:
+                points = [_vector(functional, start.coons(functional), stack)]
+                descend(functional, points[0], settings, False, QUIET)
             return {"least": [least_curvature(functional, x) for x in points]}
 
-    rows = []
-    for title, group, work, alphas in (
-        ("Printed", "printed", printed, [3e-5, 1e-2, 1]),
-        ("Stage 1", "regular", regular, [None, 1e-3, 0.1]),
-    ):
-        for alpha in alphas[:1] if bench.small else alphas:
-            found = [
-                bench.cached(group, f"convexity-{e}-{alpha}", partial(work, e, alpha)) for e in exponents
-            ]
-            rows.append([title, alpha or "default", *(run["least"].min() for run in found)])
-    bench.table("convexity", ["Scheme", "α", *(f"λ = {e}" for e in exponents)], rows)
+    def row(group: str, work: Callable[..., dict[str, list[float]]], *values: float | None) -> list[float]:
+        names = ("-".join(map(str, ("convexity", e, *values))) for e in exponents)
+        found = (
+            bench.cached(group, name, partial(work, e, *values))
+            for e, name in zip(exponents, names, strict=True)
+        )
+        return [run["least"].min() for run in found]
+
+    rows = [
+        [f"Printed, c = {shift}, far", alpha, *row("printed", printed, alpha, shift)]
+        for alpha, shift in ((3e-5, 5), (1e-2, 5), (1, 5), (3e-5, 1), (1, 1))
+    ]
+    rows += [
+        [
+            "Stage 1, " + ("far" if far else "at its answer"),
+            alpha or "default",
+            *row("regular", regular, alpha, far),
+        ]
+        for alpha, far in ((None, True), (1e-3, True), (0.1, True), (None, False))
+    ]
+    bench.table("convexity", ["", "α", *(f"λ = {e}" for e in exponents)], rows)
 
 
 def far_starts(bench: Bench) -> None:
-    count, exponents = (1, [1]) if bench.small else (20, EXPONENTS)
+    count, exponents = (1, [1]) if bench.small else (20, [0, 1, 3])
 
-    def work(exponent: float, continuation: bool) -> dict[str, Array]:
-        settings = runs.regular_settings(
-            bench, nodes=NODES, carleman_exponent=exponent, continuation=continuation
-        )
+    def work(exponent: float, size: float, continuation: bool) -> dict[str, Array]:
+        changes = {"carleman_exponent": exponent, "continuation": continuation}
+        settings = runs.regular_settings(bench, nodes=NODES, **changes)
         with ExitStack() as stack:
             functional, answers, iterations = _stage_one(bench, settings, stack), [], []
             for seed in range(-1, count):
-                values = start.coons(functional) if seed < 0 else start.far(functional, seed)
+                values = start.coons(functional) if seed < 0 else start.far(functional, seed, size)
                 x = _vector(functional, values, stack)
                 iterations.append(len(descend(functional, x, settings, seed >= 0, QUIET)[0]) - 1)
                 answers.append(functional.coefficient(x).ravel())
         distances = np.linalg.norm(np.array(answers[1:]) - answers[0], axis=1) / np.linalg.norm(answers[0])
         return {"distances": distances, "iterations": np.array(iterations[1:])}
 
-    rows = []
-    for title, continuation in (("With continuation in α", True), ("Without", False)):
-        found = [
-            bench.cached("regular", f"starts-{e}-{continuation}", partial(work, e, continuation))
-            for e in exponents
-        ]
-        shares = (
-            f"{(r['distances'] < SAME_MINIMISER).sum()} of {count} ({np.median(r['iterations']):.0f})"
-            for r in found
-        )
-        rows.append([title, *shares])
-    bench.table("starts", ["", *(f"λ = {e}" for e in exponents)], rows)
+    def share(exponent: float, size: float, continuation: bool) -> str:
+        name = f"starts-{exponent}-{size}-{continuation}"
+        run = bench.cached("regular", name, partial(work, exponent, size, continuation))
+        return f"{(run['distances'] < SAME_MINIMISER).sum()} of {count} ({np.median(run['iterations']):.0f})"
 
-
-def stability(bench: Bench) -> None:
-    """The error, and at fixed weights the distance from the answer for noise-free data."""
-    levels = [0.01] if bench.small else [1e-4, 1e-3, 0.01, 0.05]
-    data = runs.measurements(LETTER, bench.small)
-
-    def fixed_weights() -> dict[str, Array]:
-        # Every record states 1% noise, so that all get the same α and the same filter.
-        answers = []
-        for noise in (0, *levels):
-            other = replace(runs.measurements(Case("A", noise=noise), bench.small), noise=data.noise)
-            settings = runs.regular_settings(bench)
-            answers.append(fg.invert(other, refine=False, convexification=settings, quiet=True, comm=COMM).a)
-        return {"a": np.array(answers)}
-
-    ours = bench.cached("regular", "stability", fixed_weights)["a"]
-    theirs = [runs.printed(bench, Case("A", noise=noise), **TIGHT)["a"] for noise in (0, *levels)]
-    size, rows = np.sqrt((LETTER.truth.a**2).mean()), []
-    for i, noise in enumerate(levels, 1):
-        run = runs.regular(bench, Case("A", noise=noise))
-        distances = [np.sqrt(((a[i] - a[0]) ** 2).mean()) / size for a in (theirs, ours)]
-        rows.append([noise, *distances, *(LETTER.error(a) for a in (theirs[i], run["a_convex"], run["a"]))])
-    header = [
-        "σ",
-        "Printed: distance",
-        "Stage 1: distance",
-        "Printed: error",
-        "Stage 1: error",
-        "Stage 2: error",
+    rows = [
+        [size, "yes" if continuation else "no", *(share(e, size, continuation) for e in exponents)]
+        for size, continuation in product((3, 10), (True, False))
     ]
-    bench.table("stability", header, rows)
+    bench.table("starts", ["Error of the start", "Continuation", *(f"λ = {e}" for e in exponents)], rows)
 
 
 def _stage_one(bench: Bench, settings: Convexification, stack: ExitStack) -> Functional:

@@ -48,7 +48,7 @@ def sheet(rows: Sequence[Sequence[Panel]], names: Sequence[str] = ()) -> Figure:
 
 def _draw_solid(axes: Axes, a: Array, scale: Scale) -> str:
     level = np.array([a.flat[abs(a).argmax()] / 2])
-    scene = isosurfaces.Scene(a, np.ones(3), np.full(3, 2.0), level, scale.colours().to_rgba(level)[:, :3])
+    scene = isosurfaces.Scene(a, np.ones(3), np.full(3, 2.0), level, scale.rgb(level))
     try:
         axes.imshow(isosurfaces.render([scene])[0])
     except isosurfaces.RenderError as error:

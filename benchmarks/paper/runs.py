@@ -53,11 +53,13 @@ def measurements(case: Case, small: bool = False) -> Measurements:
 
 
 def printed_settings(bench: Bench, **changes: Any) -> Printed:
-    return Printed(**changes | ({"nodes": 6, "max_iterations": 5} if bench.small else {}))
+    settings = Printed(**changes)
+    return replace(settings, nodes=6, max_iterations=5) if bench.small else settings
 
 
 def regular_settings(bench: Bench, **changes: Any) -> Convexification:
-    return Convexification(**changes | ({"nodes": 6, "max_iterations": 10} if bench.small else {}))
+    settings = Convexification(**changes)
+    return replace(settings, nodes=6, max_iterations=10) if bench.small else settings
 
 
 def printed(bench: Bench, case: Case, **changes: Any) -> Arrays:
