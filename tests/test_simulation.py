@@ -69,9 +69,10 @@ def test_bad_options_are_refused(options, cause):
         fg.simulate(EMPTY, quiet=True, **options)
 
 
-def test_a_field_too_large_for_a_double_is_refused():
+def test_a_field_too_large_for_a_double_is_refused(monkeypatch):
+    monkeypatch.setattr("fem_gelfand.forward.heat.LARGEST_LOG", 0.1)
     with pytest.raises(fg.InputError, match="grows past"):
-        fg.simulate(fg.Coefficient(np.full((1, 1), 40.0), [1, 1], [2, 2]), times=[30], quiet=True)
+        fg.simulate(fg.Coefficient(np.full((1, 1), 20.0), [1, 1], [2, 2]), times=[1], quiet=True)
 
 
 def test_a_form_left_half_compiled_by_a_killed_run_is_compiled_again(tmp_path):
