@@ -35,8 +35,13 @@ with_existing_dolfinx() {
     echo "Using the DOLFINx of $1."
     "$1" -m venv --clear .venv || fail "$1 cannot make a venv. On Debian or Ubuntu, install python3-venv."
     # Unlike --system-site-packages, this also reaches a DOLFINx that is in a venv or on PYTHONPATH.
-    "$1" -c 'import sys; print("import site;", *(f"site.addsitedir({p!r});" for p in sys.path if p))' \
-        >"$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/dolfinx.pth"
+    "$1" - >"$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/dolfinx.pth" <<'PYTHON'
+import glob, sys
+print("import site;", *(f"site.addsitedir({path!r});" for path in sys.path if path))
+# The mpi4py wheel looks for its MPI library under the prefix of the running Python.
+for library in glob.glob(f"{sys.prefix}/lib/libmpi.so.*")[:1]:
+    print(f"import os; os.environ.setdefault('MPI4PY_LIBMPI', {library!r})")
+PYTHON
     local launcher
     launcher=$(PATH="$("$1" -c 'import sys; print(sys.prefix)')/bin:$PATH" command -v mpirun) ||
         fail "there is no mpirun. Put that of DOLFINx's MPI library on PATH."
