@@ -9,6 +9,7 @@ from ufl import dot, grad
 
 from fem_gelfand.convexification.boundary import BoundaryData
 from fem_gelfand.convexification.levels import Levels
+from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.line import nodal_quadrature
 from fem_gelfand.problem.arrays import Array
 
@@ -43,9 +44,9 @@ class WeakResidual:
         # Vertex quadrature lumps the mass and keeps the stencil at 2n + 1 points.
         dx, ds = (measure(domain=domain, metadata=nodal_quadrature(1)) for measure in (ufl.dx, ufl.ds))
         form = (z_t * q + dot(grad(z), grad(q)) + dot(x / t - grad(z), grad(z)) * q) * dx - flux * q * ds
-        self._form, self._jacobian = fem.form(form), fem.form(ufl.derivative(form, z))
-        self._transposed = fem.form(ufl.derivative(ufl.action(form, multiplier), z, q))
-        self.mass = self._assembled(fem.form(q * dx))
+        self._form, self._jacobian = compiled(form), compiled(ufl.derivative(form, z))
+        self._transposed = compiled(ufl.derivative(ufl.action(form, multiplier), z, q))
+        self.mass = self._assembled(compiled(q * dx))
 
     def __call__(self, z: Array) -> Array:
         z_t, columns = z @ self.levels.derivative.T, []

@@ -22,7 +22,7 @@ class TraceModes:
     applied to the data and the model alike.
 
     Args:
-        model_variance: Added to the variance of each sample, for the model's own error.
+        model_variance: The least variance of a sample, for the model's own error.
     """
 
     def __init__(self, traces: Traces, clock: Clock, model_variance: float) -> None:
@@ -33,7 +33,7 @@ class TraceModes:
         self._values = np.c_[dirichlet.values, neumann.values + traces.coupling * traces.reference]
         self._coupling = np.c_[np.ones_like(dirichlet.values), traces.coupling]
         weights = np.c_[dirichlet.weights, neumann.weights]
-        self._weights = weights = weights / (1 + model_variance * weights)
+        self._weights = weights = np.minimum(weights, 1 / model_variance)
 
         basis = traces.modes(traces.times)
         powers, axes = np.linalg.eigh(gram(basis, weights))

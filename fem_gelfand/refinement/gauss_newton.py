@@ -1,4 +1,4 @@
-"""Stage 2: Gauss-Newton steps on ½|residual|² + β TV(a), for heat and wave data alike."""
+"""Gauss-Newton steps on ½|residual|² + β TV(a), for heat and wave data alike."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,46 +8,38 @@ from mpi4py import MPI
 
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.io.checkpoint import Checkpoint
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.arrays import Array, rms
 from fem_gelfand.problem.errors import ConvergenceError
 from fem_gelfand.problem.settings import Refinement
 from fem_gelfand.refinement.misfit import Misfit, Residual
 from fem_gelfand.refinement.spectrum import Spectrum
-from fem_gelfand.refinement.total_variation import TotalVariation, _rms as rms
+from fem_gelfand.refinement.total_variation import TotalVariation
 
 import os
-
 E = lambda k, v: float(os.environ.get(k, v))
-SHARE = E("SH", 2.0)
+SHARE = E("SH",2.0)
 """The weight rule: β TV(a) is this many times the number of modes that the data determine."""
-TOLERANCE = 0.02
+TOLERANCE = 0.03
 """Of the relative change of a in the last step."""
 PASSING_STEPS = 3
 """The most steps on a misfit that only leads to the next one."""
 
 
 @dataclass(frozen=True, eq=False)
-class Refined:
-    """The answer of stage 2, the same on every rank.
+class Iterate:
+    """A coefficient after some steps, the same on every rank.
 
     Attributes:
-        size: The size of a over that of the noise, as `spectrum` takes it.
+        noise: The factor on the noise in the last step; above 1 while the misfit is large.
+        size: The size of a over that factor, as `spectrum` takes it.
+        settled: Whether the last step met the stopping rule.
+        stuck: Whether it found no better coefficient.
     """
 
     a: Array
-    weight: float
-    residual: Residual
-    spectrum: Spectrum
-    size: float
-    steps: int
-    converged: bool
-
-
-@dataclass(frozen=True, eq=False)
-class _Step:
-    a: Array
     residual: Residual
     weight: float
+    noise: float
     spectrum: Spectrum
     size: float
     settled: bool
@@ -62,36 +54,35 @@ def gauss_newton(
     checkpoint: Checkpoint,
     comm: MPI.Comm,
     progress: Progress,
-) -> Refined:
-    """Fit each misfit in turn, the last to convergence, from `a` or from where the checkpoint left off."""
+) -> tuple[Iterate, int]:
+    """Fit each misfit in turn, the last to convergence, from `a` or from where the checkpoint left off.
+
+    Returns:
+        The last iterate and the number of steps.
+    """
     state = checkpoint.state
     first, taken, steps = map(int, state.get("place", (0, 0, 0)))
-    a = state.get("a", a.clip(*prior.bounds))
+    a, noise = state.get("a", a.clip(*prior.bounds)), float(state.get("noise", np.inf))
     if "place" in state:
         prior.multipliers = [state["slope_multiplier"], state["bound_multiplier"]]
     for number in range(first, len(misfits)):
-        misfit, last = misfits[number], number == len(misfits) - 1
+        misfit, last, done = misfits[number], number == len(misfits) - 1, False
         a, residual = _admissible(misfit, a, prior.bounds)
-        while True:
-            step = _step(misfit, a, residual, prior, settings.weight, last, comm)
-            change = rms(step.a - a) / max(rms(step.a), 1e-300)
-            a, residual, taken, steps = step.a, step.residual, taken + 1, steps + 1
-            progress.say(
-                f"  step {steps}: χ² a mode {np.mean(residual.modes**2):.3g}, change {change:.1%}, weight {step.weight:.3g}"
-            )
-            done = step.settled or step.stuck or taken >= (settings.max_steps if last else PASSING_STEPS)
-            if done and last:
-                break
-            taken *= not done
-            checkpoint.update(
-                a=a,
-                place=(number + done, taken, steps),
-                slope_multiplier=prior.multipliers[0],
-                bound_multiplier=prior.multipliers[1],
-            )
+        while not done:
+            # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
+            noise = min(noise, max(1.0, rms(residual.modes) / E("NZ",3)))
+            now = _step(misfit, a, residual, noise, prior, settings.weight, last, comm)
+            change = rms(now.a - a) / max(rms(now.a), 1e-300)
+            a, residual, taken, steps = now.a, now.residual, taken + 1, steps + 1
+            progress.say(f"  step {steps}: χ² a mode {rms(residual.modes) ** 2:.3g}, a changed by {change:.1%}")
+            done = now.settled or now.stuck or taken >= (settings.max_steps if last else PASSING_STEPS)
             if done:
-                break
-    return Refined(a, step.weight, residual, step.spectrum, step.size, steps, step.settled)
+                taken, noise = 0, np.inf
+            if not (done and last):
+                slope, bound = prior.multipliers
+                place = (number + done, taken, steps)
+                checkpoint.update(a=a, place=place, noise=noise, slope_multiplier=slope, bound_multiplier=bound)
+    return now, steps
 
 
 def _admissible(misfit: Misfit, a: Array, bounds: tuple[float, float]) -> tuple[Array, Residual]:
@@ -108,16 +99,14 @@ def _step(
     misfit: Misfit,
     a: Array,
     residual: Residual,
+    noise: float,
     prior: TotalVariation,
     fixed_weight: float | None,
     last: bool,
     comm: MPI.Comm,
-) -> _Step:
-    linear, r = misfit.linearise(), residual.modes
-    jacobian, spectrum = linear.jacobian, Spectrum(linear.jacobian, comm)
-    pull = np.zeros(a.size) if linear.descent is None else linear.descent - r @ jacobian
-    # While the misfit is large the linearisation is poor, and a part of the misfit stands in for the noise.
-    noise = max(1.0, rms(r) / E("NZ", 3))
+) -> Iterate:
+    jacobian, r = misfit.linearise().jacobian, residual.modes
+    spectrum = Spectrum(jacobian, comm)
     # No smaller coefficient could show in the data, or explain the misfit.
     least = max(1.0, abs(r @ spectrum.left[:, 0])) / np.sqrt(spectrum.powers[0] * a.size)
     least_variation = prior(np.full(a.shape, least))
@@ -127,30 +116,27 @@ def _step(
         automatic = SHARE * spectrum.determined(size / noise) / max(prior(a), least_variation)
         return noise**2 * (fixed_weight or automatic), size
 
-    tolerance = E("AT", 1e-3) if last and noise == 1 else 1e-2
-    target, weight = prior.solve(
-        jacobian, r + jacobian @ a.ravel(), pull.reshape(a.shape), a, rule, tolerance
-    )
+    tolerance = E("AT",1e-3) if last and noise == 1 else E("AL",5e-3)
+    target, weight = prior.solve(jacobian, r + jacobian @ a.ravel(), a, rule, tolerance)
     size, direction = rule(target)[1], target - a
-    predicted = jacobian @ direction.ravel()
-    merit = r @ r / 2 + weight * prior(a)
-    for length in 0.5 ** np.arange(8):
-        trial = a + length * direction
+    small = rms(direction) <= TOLERANCE * size + least / 10
+    merit, predicted = r @ r / 2 + weight * prior(a), jacobian @ direction.ravel()
+    for length in 0.5 ** np.arange(7):
+        trial, expected = a + length * direction, r - length * predicted
         try:
             found = misfit.residual(trial)
+            # The strongest modes magnify the model's curvature, which a tiny change of a then mends.
+            for _ in range(int(E("SOC",3))):
+                defect = found.modes - expected
+                if rms(defect) < 0.3 * noise:
+                    break
+                trial = prior.nudged(trial, jacobian, defect, size, E("SP",.1) * size / noise)
+                found = misfit.residual(trial)
         except ConvergenceError:
             continue
-        expected = r - length * predicted
-        # The strongest modes magnify a curvature that the next step mends with a tiny change of a. So a step
-        # also stands if that change is small beside it (Deuflhard's natural monotonicity).
-        mend = rms(spectrum.estimate(found.modes - expected, size / noise))
-        lower = found.modes @ found.modes / 2 + weight * prior(trial) < merit
-        if E("V", 0):
-            print(
-                f"len {length} lower {lower} mend {mend / rms(direction):.3f} noise {noise:.2f} gamma {spectrum.determined(size):.1f}"
-            )
-        small = rms(direction) <= TOLERANCE * size + least / 10
-        if lower or small or mend <= 0.3 * length * rms(direction):
-            settled = small and rms(found.modes) <= 1.03 * rms(expected)
-            return _Step(trial, found, weight, spectrum, size / noise, settled, False)
-    return _Step(a, misfit.residual(a), weight, spectrum, size / noise, False, True)
+        if E("V",0): print(f"len {length} noise {noise:.2f} chi {rms(found.modes)**2:.2f} exp {rms(expected)**2:.2f} change {rms(direction)/size:.3f}")
+        if small or found.modes @ found.modes / 2 + weight * prior(trial) < merit:
+            steady = noise == 1 or rms(found.modes) / 3 > 0.9 * noise
+            settled = small and steady and rms(found.modes) <= 1.05 * rms(expected) + 0.05
+            return Iterate(trial, found, weight, noise, spectrum, size / noise, bool(settled), False)
+    return Iterate(a, misfit.residual(a), weight, noise, spectrum, size / noise, False, True)

@@ -46,19 +46,17 @@ class HeatMisfit:
         self._free_offset, self._comm, self._progress, self.offset = free_offset, comm, progress, 0.0
         prism, duration, signal = traces.prism, traces.times[-1], traces.signal_to_noise()
         models = MODELS[prism.dim]
-        resolution, limit = next((model for model in models if 2 * signal < model[1]), models[-1])
+        resolution, limit = next((model for model in models if signal < model[1]), models[-1])
         space = RatioSpace(prism, duration, resolution, comm)
-        clock = Clock(duration, traces.modes.onset, E("RT", 3) * traces.rate(), resolution.steps)
-        model_variance = (traces.smooth() ** 2 * (traces.dirichlet.weights > 0)).sum() / limit**2
+        clock = Clock(duration, traces.modes.onset, E("RT", 1) * traces.rate(), resolution.steps)
+        model_variance = max((traces.smooth() ** 2 * (traces.dirichlet.weights > 0)).sum() / limit**2, 1e-12)
         self._modes = TraceModes(traces, clock, model_variance)
         edges = prism.nodes(cells)
         self._basis, self._jacobian = leading_modes(
             self._modes, BornKernel(space.lines, clock.times[1:], edges), MODES[prism.dim], free_offset, comm, progress
         )
         self._stepper = RatioStepper(space, clock)
-        self._model = HeatModel(
-            self._stepper, self._modes, edges, min(E("TOL", 0.3) / min(signal, limit), 1e-4)
-        )
+        self._model = HeatModel(self._stepper, self._modes, edges)
         self._batch = int(E("B",4))
         if E("V", 0):
             print(
@@ -69,6 +67,8 @@ class HeatMisfit:
             )
 
     def residual(self, a: Array) -> Residual:
+        strongest = np.linalg.norm(self._jacobian[0]) * np.linalg.norm(a)
+        self._model.tolerance = E("TOL",.5) / max(float(strongest), 1e4)
         z, slope = self._model.solve(a)
         difference = (self._modes.data - self._modes(z, slope)).ravel()
         if self._free_offset:
@@ -95,8 +95,9 @@ class HeatMisfit:
             jacobian += errors @ np.linalg.pinv(probes.T)
             left = np.linalg.qr(errors)[0]
             jacobian += left @ (self._adjoint(left.T) - left.T @ jacobian)
-        self._jacobian = jacobian
-        return Linearisation(jacobian, self._adjoint(self._residual[None])[0])
+        left = self._residual[None] / max(float(np.linalg.norm(self._residual)), 1e-300)
+        self._jacobian = jacobian + left.T @ (self._adjoint(left) - left @ jacobian)
+        return Linearisation(self._jacobian)
 
     def _adjoint(self, weights: Array) -> Array:
         return self._model.adjoint((weights @ self._basis).reshape(-1, *self._modes.data.shape))

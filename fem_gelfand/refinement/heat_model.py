@@ -19,13 +19,15 @@ class HeatModel:
 
     Args:
         edges: Of the cells on which a is constant.
+
+    Attributes:
         tolerance: Of the linear solves.
     """
 
     def __init__(
-        self, stepper: RatioStepper, modes: TraceModes, edges: Sequence[Array], tolerance: float
+        self, stepper: RatioStepper, modes: TraceModes, edges: Sequence[Array]
     ) -> None:
-        self._stepper, self._modes, self._tolerance = stepper, modes, tolerance
+        self._stepper, self._modes, self.tolerance = stepper, modes, 1e-10
         space = stepper.space
         self._comm, self._shape = space.slabs.comm, space.slabs.local_shape
         self._means = space.slabs.restricted(
@@ -37,7 +39,7 @@ class HeatModel:
     def solve(self, a: Array) -> tuple[Array, Array]:
         """z, (steps, traces), and z_x1, (steps, Neumann traces)."""
         self._a = kronecker(self._means, a).ravel()
-        steps = self._stepper.sweep(self._a, lambda _: self._a[None], self._tolerance)
+        steps = self._stepper.sweep(self._a, lambda _: self._a[None], self.tolerance)
         self._rho = np.array([1 + w[0] for _, w in steps])
         self._at_sensors, slope = self._sampled(self._rho)
         if not (self._at_sensors > 0).all():
@@ -49,7 +51,7 @@ class HeatModel:
         """(batch, traces, modes): the derivatives of the modes along changes of a, (batch, cells)."""
         shaped = directions.reshape(-1, *(m.shape[1] for m in self._means))
         changes = kronecker(self._means, shaped).reshape(len(directions), -1)
-        steps = self._stepper.sweep(self._a, lambda n: changes * self._rho[n - 1], self._tolerance)
+        steps = self._stepper.sweep(self._a, lambda n: changes * self._rho[n - 1], self.tolerance)
         values, slopes = (np.stack(x, 1) for x in zip(*(self._sampled(w) for _, w in steps), strict=True))
         z, later = values / self._at_sensors, slice(self._modes.first_neumann, None)
         z_x1 = slopes / self._at_sensors[:, later] - self._z_x1 * z[..., later]
@@ -66,7 +68,7 @@ class HeatModel:
             rho = self._at_sensors[n - 1]
             return np.ascontiguousarray((value @ (of_z / rho).T + slope @ (of_slope / rho[later]).T).T)
 
-        steps = self._stepper.sweep(self._a, source, self._tolerance, transpose=True)
+        steps = self._stepper.sweep(self._a, source, self.tolerance, transpose=True)
         nodal = sum(multiplier * self._rho[n - 1] for n, multiplier in steps)
         cells = kronecker([m.T for m in self._means], np.reshape(nodal, (len(weights), *self._shape)))
         return total(self._comm, cells.reshape(len(weights), -1))

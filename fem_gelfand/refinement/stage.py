@@ -38,28 +38,28 @@ def refine(
     prior = TotalVariation(prism.sides, cells, (bounds[0] / unit, bounds[1] / unit), comm)
     start = np.zeros(cells) if settings.from_zero else result.a / unit
     try:
-        refined = gauss_newton(misfits, start, prior, settings, checkpoint, comm, progress)
+        refined, steps = gauss_newton(misfits, start, prior, settings, checkpoint, comm, progress)
     finally:
         for misfit in misfits:
             misfit.destroy()
 
     report = {
         "weight": refined.weight,
-        "steps": refined.steps,
-        "converged": refined.converged,
+        "steps": steps,
+        "converged": refined.settled,
         "cells": list(cells),
     }
     summary = result.summary | {"refinement": report, "fit": trust.fit(refined)}
     if isinstance(misfits[-1], HeatMisfit):
         summary["amplitude"] *= float(np.exp(misfits[-1].offset))
     warnings = [*result.warnings, *trust.misfit_warnings(refined, prior.bounds, data.kind)]
-    if not refined.converged:
-        warnings.append(f"Stage 2 had not settled after {refined.steps} steps.")
+    if not refined.settled:
+        warnings.append(f"Stage 2 had not settled after {steps} steps.")
     return replace(
         result,
         a=(refined.a * unit).clip(*bounds),
         resolution=trust.resolution(refined, prism) * data.prism.length,
         summary=summary,
-        converged=result.converged and refined.converged,
+        converged=result.converged and refined.settled,
         warnings=tuple(warnings),
     )

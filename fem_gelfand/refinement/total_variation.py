@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.fem.parallel import share, total
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.arrays import Array, rms
 from fem_gelfand.refinement.spectrum import Spectrum
 
 import os
@@ -61,12 +61,11 @@ class TotalVariation:
         self,
         jacobian: Array,
         data: Array,
-        pull: Array,
         a: Array,
         rule: Callable[[Array], tuple[float, float]],
         tolerance: float,
     ) -> tuple[Array, float]:
-        """Minimise ½|jacobian a - data|² - pull·a + β TV(a) within the bounds, from `a`.
+        """Minimise ½|jacobian a - data|² + β TV(a) within the bounds, from `a`.
 
         Args:
             rule: From the present a to β and to the size of a. It is applied until they agree.
@@ -87,9 +86,9 @@ class TotalVariation:
             threshold = size / E("MU", 5)
             penalty = weight * self._area / threshold
             slope_gap, bound_gap = (threshold * m for m in self.multipliers)
-            push, limits = pull / penalty, threshold * self.emphasis
+            limits = threshold * self.emphasis
             for _ in range(ROUND):
-                right = self._transposed(slope - slope_gap) + BOUND_PENALTY * (bounded - bound_gap) + push
+                right = self._transposed(slope - slope_gap) + BOUND_PENALTY * (bounded - bound_gap)
                 a = kronecker(
                     self._sines, self._root * fit(self._root * kronecker(self._sines, right), penalty)
                 )
@@ -102,21 +101,21 @@ class TotalVariation:
                 bounded = free.clip(*self.bounds)
                 bound_gap = free - bounded
             self.multipliers = [slope_gap / threshold, bound_gap / threshold]
-            if max(_rms(bounded - before), _rms(bounded - a)) <= tolerance * size:
+            if max(rms(bounded - before), rms(bounded - a)) <= tolerance * size:
                 break
         if E("V", 0):
             print("rounds", rnd, end=" ")
-        return self._feasible(a, jacobian, size), weight
+        # Plain clipping would move the prediction, of which the data see a part in 10⁵.
+        return self.nudged(bounded, jacobian, jacobian @ (a - bounded).ravel(), size, 0.03 * size), weight
 
-    def _feasible(self, a: Array, jacobian: Array, size: float) -> Array:
-        """Clip `a` to the bounds without moving its prediction, of which the data see a part in 10⁵."""
-        bounded = a.clip(*self.bounds)
-        room = np.minimum(np.minimum(bounded - self.bounds[0], self.bounds[1] - bounded) / size, 1).ravel()
-        if np.array_equal(a, bounded) or not room.any():
-            return bounded
-        spectrum = Spectrum(jacobian * room, self._comm)
-        change = room * spectrum.estimate(jacobian @ (a - bounded).ravel(), 0.03 * size)
-        return (bounded + change.reshape(a.shape)).clip(*self.bounds)
+    def nudged(self, a: Array, jacobian: Array, shift: Array, size: float, spread: float) -> Array:
+        """`a`, changed within the bounds by about `spread` or less to move its prediction by `shift`."""
+        room = np.minimum(np.minimum(a - self.bounds[0], self.bounds[1] - a) / size, 1).ravel()
+        scaled = jacobian * (spread * room)
+        part = scaled[:, share(a.size, self._comm.rank, self._comm.size)]
+        gram = total(self._comm, part @ part.T)
+        change = np.linalg.solve(gram + (1 + 1e-14 * gram.trace()) * np.eye(len(gram)), shift) @ scaled
+        return (a + (spread * room * change).reshape(a.shape)).clip(*self.bounds)
 
     def _gradient(self, a: Array) -> Array:
         padded, dim = self._padded, a.ndim
@@ -150,7 +149,3 @@ class _Fit:
         misfit = self._data - self._values * (self._right @ guess.ravel().astype(np.float32))
         steps = (misfit * self._values / (self._values**2 + penalty)).astype(np.float32)
         return guess + total(self._comm, steps @ self._right).reshape(guess.shape)
-
-
-def _rms(a: Array) -> float:
-    return float(np.sqrt(np.mean(a**2)))

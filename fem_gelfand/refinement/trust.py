@@ -4,10 +4,10 @@ import numpy as np
 
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.prism import Prism
-from fem_gelfand.refinement.gauss_newton import Refined
+from fem_gelfand.refinement.gauss_newton import Iterate
 
 
-def fit(refined: Refined) -> dict[str, float]:
+def fit(refined: Iterate) -> dict[str, float]:
     """The mean squares of the residual, which are near 1 for a fit to the noise, and the count of modes."""
     return {
         "modes": float(np.mean(refined.residual.modes**2)),
@@ -17,14 +17,14 @@ def fit(refined: Refined) -> dict[str, float]:
     }
 
 
-def resolution(refined: Refined, prism: Prism) -> Array:
+def resolution(refined: Iterate, prism: Prism) -> Array:
     """At each cell, the side of the cube that holds one determined mode, up to the prism's longest side."""
     volume = prism.sides.prod() / refined.a.size
     share = np.maximum(refined.spectrum.resolved(refined.size), volume / prism.sides.max() ** prism.dim)
     return ((volume / share) ** (1 / prism.dim)).reshape(refined.a.shape)
 
 
-def misfit_warnings(refined: Refined, bounds: tuple[float, float], kind: str) -> list[str]:
+def misfit_warnings(refined: Iterate, bounds: tuple[float, float], kind: str) -> list[str]:
     """Plain words on a fit that noise cannot explain, with the likeliest cause first."""
     figures = fit(refined)
     modes, samples = figures["modes"], figures["samples"]

@@ -1,0 +1,55 @@
+"""Coefficients beyond the reference letters: other shapes, signs, contrasts, prisms and sources."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+import fem_gelfand as fg
+from benchmarks import reference
+from fem_gelfand.problem.arrays import Array
+
+CACHE = reference.ROOT / "out" / "simulated"
+X, Y = np.meshgrid(*[(np.arange(120) + 0.5) / 120] * 2, indexing="ij")
+
+
+def disc(x: float, y: float, radius: float) -> Array:
+    return (np.hypot(X - x, Y - y) < radius).astype(float)
+
+
+def placed(a: Array, lower: Array = (1, 1), upper: Array = (2, 2), source: Array = (0, 0)) -> fg.Coefficient:
+    return fg.Coefficient(a, lower, upper, source)
+
+
+def letter_a(value: float) -> fg.Coefficient:
+    return replace(true := reference.truth("A2"), a=true.a * value / 2)
+
+
+SHAPES: dict[str, Callable[[], fg.Coefficient]] = {
+    "A30": lambda: letter_a(30),
+    "A100": lambda: letter_a(100),
+    "ring": lambda: placed(5 * (disc(0.5, 0.5, 0.35) - disc(0.5, 0.5, 0.22))),
+    "discs": lambda: placed(4 * (disc(0.3, 0.7, 0.13) + disc(0.7, 0.35, 0.17))),
+    "bump": lambda: placed(3 * np.exp(-((X - 0.4) ** 2 + (Y - 0.6) ** 2) / 0.03)),
+    "corner": lambda: placed(2.0 * ((X > 0.6) & (Y < 0.5))),
+    "E-wide": lambda: replace(fg.letter("E", 3.0, lower=(-1, 0), upper=(1, 1)), source=np.array([1.6, 0.3])),
+    "T-far": lambda: replace(fg.letter("T", 3.0), source=np.array([1.4, 6.0])),
+    "negative": lambda: placed(-8 * disc(0.55, 0.45, 0.25)),
+    "signed": lambda: placed(3 * (disc(0.3, 0.7, 0.17) - disc(0.7, 0.35, 0.17))),
+}
+
+
+def truth(name: str) -> fg.Coefficient:
+    return SHAPES[name]() if name in SHAPES else reference.truth(name)
+
+
+def measure(name: str, noise: float, seed: int) -> fg.Measurements:
+    """Reference data, or data simulated on the unstructured ball, which the inversion does not use."""
+    if name not in SHAPES:
+        return reference.measure(name, noise, seed)
+    if not (path := CACHE / f"{name}.npz").exists():
+        CACHE.mkdir(parents=True, exist_ok=True)
+        fg.simulate(truth(name), quiet=True).save(path)
+    clean, rng = fg.load(path), np.random.default_rng(seed)
+    dirichlet, neumann = (g * (1 + noise * rng.uniform(-1, 1, g.shape)) for g in (clean.dirichlet, clean.neumann))
+    return replace(clean, dirichlet=dirichlet, neumann=neumann, noise=noise)
