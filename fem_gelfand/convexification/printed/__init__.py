@@ -1,1 +1,1 @@
-"""The scheme of sections 3, 4 and 7 of arXiv 2603.27729, as printed. Equation numbers are its labels."""
+"""The scheme of sections 3, 4 and 7 of arXiv 2603.27729, as printed."""
