@@ -81,7 +81,7 @@ def test_incident_wave_in_the_plane_is_a_line_of_sources_in_space(t):
 def test_a_pulse_too_narrow_to_fit_is_refused_with_one_that_fits():
     cube = Coefficient(np.ones((2, 2, 2)), np.ones(3), np.full(3, 2.0))
     corner = np.full((1, 3), 2.0)
-    with pytest.raises(InputError, match=r"pulse_width of 0\.0[2-9]\d* or more"):
+    with pytest.raises(InputError, match=r"pulse_width of 0\.0[12]\d* or more"):
         traces(cube, np.zeros(3), corner, corner, np.array([4.0, 8.0]), 0.005)
 
 

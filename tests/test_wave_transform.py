@@ -137,3 +137,19 @@ def test_constant_coefficient_in_space_grows_like_exp_at():
     exact = a * t - r**2 / (4 * t) - 1.5 * np.log(4 * np.pi * t)
     assert heat.times[-1] > 0.8
     assert np.abs(np.log(heat.dirichlet) - exact).max() < 1e-4
+
+
+def test_a_dense_and_long_record_is_averaged_and_not_thinned():
+    # With a = 0 the exact transform is the heat kernel.
+    points, found = np.array([[1.0, 1.0, 1.0], [2.0, 1.5, 2.0]]), []
+    for step in (0.004, 0.00025):
+        times = np.r_[np.arange(-1, 8, step), np.arange(8, 3000, 0.5)]
+        u = incident_traces(points, times, 0.02)
+        u *= 1 + 0.05 * np.random.default_rng(0).uniform(-1, 1, u.shape)
+        cube = np.ones(3), np.full(3, 2.0), np.zeros(3)
+        heat = wave_to_heat(Measurements("wave", *cube, points, times, u, noise=0.05, pulse_width=0.02))
+        t = heat.times[:, None]
+        error = np.log(heat.dirichlet) + (points**2).sum(1) / (4 * t) + 1.5 * np.log(4 * np.pi * t)
+        assert np.linalg.norm(error, axis=0).max() < 3 * heat.noise / np.sqrt(3)
+        found.append(heat.noise)
+    assert found[0] / found[1] == pytest.approx(4, rel=0.1)

@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fem_gelfand.forward.wave_record import Record, Scattered, scattered_record, too_short
+from fem_gelfand.forward.wave_record import Record, Scattered, latest_heat_time, scattered_record, too_short
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
@@ -71,7 +71,7 @@ def _supported_times(record: Record, data: Measurements) -> Array:
     # At the front the kernel falls by a factor e in 2t/r: that must span a pulse and two samples.
     first = max(r * record.width / 2, r * record.step, 0.02)
     # The kernel must have fallen well below its value at the last arrival when the record ends.
-    last = min((record.end**2 - r**2) / 16, max(4.0, 2 * r))
+    last = min((record.end**2 - r**2) / 16, latest_heat_time(r))
     if last < max(3 * first, 0.15):
         if record.step > record.width and last >= max(1.5 * r * record.width, 0.15):
             raise InputError(

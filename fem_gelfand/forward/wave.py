@@ -7,6 +7,7 @@ mass-lumped tensor-product elements, whose operators are Kronecker products of t
 Time has the leapfrog scheme. Ranks hold slabs along x1.
 """
 
+import math
 from contextlib import ExitStack
 from functools import reduce
 
@@ -26,12 +27,14 @@ from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.errors import ConvergenceError, InputError
 from fem_gelfand.problem.prism import Prism, grid_points
 
-ELEMENT_SIZE = 2.0
+ELEMENT_SIZE = {2: 2.0, 3: 3.0}
 """In pulse widths."""
 LEAST_ELEMENTS = {2: 16, 3: 6}
 """Along the prism's `length`."""
-MOST_WORK = 3e9
-"""Unknowns times steps."""
+COURANT = 0.118
+"""About the stable time step on one axis, in element sizes."""
+MOST_UNKNOWNS, MOST_WORK = 3e6, 4e9
+"""Work is unknowns times steps."""
 
 
 def wave_traces(
@@ -98,19 +101,25 @@ def _elements(prism: Prism, width: float, strength: float, duration: float, fine
     """Elements along each axis. Refuses a mesh on which the solve would take too long."""
 
     def plan(width: float) -> tuple[list[int], float]:
-        size = min(ELEMENT_SIZE * width, prism.length / LEAST_ELEMENTS[prism.dim], (strength + 1e-30) ** -0.5)
-        counts = [max(2, int(np.ceil(fineness * side / size - 1e-9))) for side in prism.sides]
-        steps = duration / (0.118 * (prism.sides / counts).min() / np.sqrt(prism.dim))
-        return counts, steps * np.prod([float(node_count(count)) for count in counts])
+        """The counts, and their cost as a multiple of the limit."""
+        size = min(ELEMENT_SIZE[prism.dim] * width, prism.length / LEAST_ELEMENTS[prism.dim])
+        size = min(size, strength**-0.5) if strength else size
+        counts = [max(2, math.ceil(fineness * side / size - 1e-9)) for side in prism.sides]
+        unknowns = math.prod(float(node_count(count)) for count in counts)
+        steps = duration / (COURANT * (prism.sides / counts).min() / np.sqrt(prism.dim))
+        return counts, max(unknowns / MOST_UNKNOWNS, unknowns * steps / MOST_WORK)
 
-    counts, work = plan(width)
-    if work <= MOST_WORK:
+    counts, cost = plan(width)
+    if cost <= 1:
         return counts
-    fitting = next((w for w in width * 1.1 ** np.arange(200) if plan(w)[1] <= 0.8 * MOST_WORK), None)
-    remedy = f"Use a pulse_width of {fitting:.2g} or more" if fitting else "Use a smaller coefficient"
+    fitting = next((w for w in width * 1.1 ** np.arange(200) if plan(w)[1] <= 0.7), None)
+    remedy = (
+        f"a pulse_width of {fitting:.2g} or more" if fitting else "a shorter record or a smaller coefficient"
+    )
     raise InputError(
-        f"A pulse of width {width:.3g} needs {' x '.join(map(str, counts))} elements, and over this record "
-        f"{work / MOST_WORK:.2g} times the work that the wave solver accepts. {remedy}, or a shorter record."
+        f"Simulating a pulse of width {width:.3g} for a time of {duration:.3g} needs "
+        f"{' x '.join(map(str, counts))} elements, and {cost:.3g} times the work or memory that the wave "
+        f"solver accepts. Use {remedy}."
     )
 
 

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
 
+from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.line import Line, nodal_quadrature
 from fem_gelfand.problem.arrays import Array
 
@@ -45,8 +46,8 @@ class Axis:
         W = fem.functionspace(domain, basix.ufl.element("DG", "interval", DEGREE, lagrange_variant=lobatto))
         S, v = ufl.TrialFunction(V), ufl.TestFunction(W)
         dx = ufl.dx(metadata=nodal_quadrature(DEGREE))
-        coupling = fem.assemble_matrix(fem.form(S.dx(0) * v * dx)).to_dense()
-        flux_mass = fem.assemble_vector(fem.form(v * dx)).array.copy()
+        coupling = fem.assemble_matrix(compiled(S.dx(0) * v * dx)).to_dense()
+        flux_mass = fem.assemble_vector(compiled(v * dx)).array.copy()
 
         nodes, fluxes = (space.tabulate_dof_coordinates()[:, 0] for space in (V, W))
         rows = np.argsort(fluxes)

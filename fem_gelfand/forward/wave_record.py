@@ -8,6 +8,7 @@ the speed is 1, and the unit of length is the prism's `length`.
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.sparse as sp
 
 from fem_gelfand.forward.wave_incident import incident_traces
 from fem_gelfand.problem.arrays import Array
@@ -65,24 +66,36 @@ def scattered_record(data: Measurements) -> Record:
 
     first = float(data.prism.distance(data.source)) / length - LEAD * width
     farthest = np.linalg.norm(data.points - data.source, axis=1).max() / length
-    if np.count_nonzero(times > farthest) < 2:
+    # Later samples weigh less than exp(-16) in the transform at its latest time.
+    rows = np.flatnonzero((times > first) & (times**2 <= farthest**2 + 64 * latest_heat_time(farthest)))
+    if np.count_nonzero(times[rows] > farthest) < 2:
         raise too_short(data)
-    span = 1.5 * times[-1] - first
-    step = max(float(np.quantile(np.diff(times[times > first]), 0.25)), span / MOST_TIMES)
-    grid = times[-1] + step * np.arange(np.floor((first - times[-1]) / step), 0.5 * times[-1] / step)
+    bins = _bins(times[rows], min(width, 0.02) / 8)
+    means = bins @ times[rows] / bins.sum(1)
+    end, span = float(means[-1]), means[-1] - first
+    step = max(float(np.quantile(np.diff(means), 0.25)), span / MOST_TIMES)
+    grid = end + step * np.arange(-np.ceil(span / step), (span / 2 + 1) / step)
 
     def group(points: Array, traces: Array, floor: float, slope: bool) -> Scattered:
         x, scale = (points - data.source) / length, unit / length if slope else unit
-        noise = ((sigma * traces) ** 2 / 3 + floor**2) / scale**2
-        rest = traces / scale - incident_traces(x, times, width, slope)
-        return _resample(x, slope, times, rest, noise, grid, width)
+        noise = ((sigma * traces[rows]) ** 2 / 3 + floor**2) / scale**2
+        rest = traces[rows] / scale - incident_traces(x, times[rows], width, slope)
+        counts = bins @ np.isfinite(rest).astype(float)
+        counts[counts == 0] = np.nan
+        rest, noise = bins @ np.nan_to_num(rest) / counts, bins @ np.nan_to_num(noise) / counts**2
+        return _resample(x, slope, means, rest, noise, grid, width)
 
     suspect, neumann_suspect = suspect_sensors(data)
     groups = [group(data.points, np.where(suspect, np.nan, data.dirichlet), floor, False)]
     if data.neumann is not None and data.neumann_points is not None:
         traces = np.where(neumann_suspect, np.nan, data.neumann)
         groups.append(group(data.neumann_points, traces, neumann_floor, True))
-    return Record(grid, float(times[-1]), width, tuple(groups))
+    return Record(grid, end, width, tuple(groups))
+
+
+def latest_heat_time(farthest: float) -> float:
+    """Beyond this the heat traces tell nothing new, with the farthest sensor at that distance."""
+    return max(4.0, 2 * farthest)
 
 
 def too_short(data: Measurements) -> InputError:
@@ -110,6 +123,16 @@ def front_amplitude(data: Measurements) -> float:
             "State `amplitude` in the data."
         )
     return float(traces[front].sum() / model[front].sum())
+
+
+def _bins(times: Array, size: float) -> sp.csr_array:
+    """The matrix that sums samples within about `size` of each other, so that dense records cost no more."""
+    step = float(np.quantile(np.diff(times), 0.25))
+    labels = np.arange(len(times))
+    if (count := int(size / step + 1e-6)) > 1:
+        merged = np.unique(np.floor(((times - times[0]) / step + 0.5) / count), return_inverse=True)[1]
+        labels = merged if merged[-1] > 0 else labels
+    return sp.csr_array((np.ones(len(times)), (labels, np.arange(len(times)))))
 
 
 def _resample(

@@ -14,15 +14,14 @@ from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import ConvergenceError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import Prism
-from fem_gelfand.refinement.misfit import Linearisation, Misfit, Residual
+from fem_gelfand.refinement.misfit import Misfit, Residual
 from fem_gelfand.refinement.wave_band import band, window_ends
 from fem_gelfand.refinement.wave_model import WaveModel
 
 T = TypeVar("T")
 
-HIGHEST = {2: 48.0, 3: 16.0}
-LOWEST = 14.0
-"""Limits of a band's top, as angular frequencies in units of speed/length."""
+LOWEST, FIRST, HIGHEST = 10.0, 14.0, {2: 48.0, 3: 16.0}
+"""The least top of a band, the top of the first of two bands, and the greatest, in radians a unit of time."""
 MOST_MODES = 1500
 FAINTEST = 0.03
 """A mode is dropped if a unit change of a moves it by less than this share of its noise."""
@@ -40,7 +39,7 @@ def wave_misfits(
     per_length = float(np.prod(cells)) ** (1 / prism.dim)
     top = min(max(min(per_length, HIGHEST[prism.dim], 4 / record.width), LOWEST), 2 / record.step)
     ends = window_ends(record, prism)
-    stages = [(min(LOWEST, top), end) for end in (ends if top > 1.5 * LOWEST else ends[:-1])]
+    stages = [(min(FIRST, top), end) for end in (ends if top > 1.5 * FIRST else ends[:-1])]
     return [WaveMisfit(record, prism, cells, *stage, comm, progress) for stage in [*stages, (top, ends[-1])]]
 
 
@@ -67,7 +66,7 @@ class WaveMisfit:
         self._data = whole.data.ravel()
         self._frequencies, self._synthesis = whole.frequencies[mine], whole.synthesis[:, :, mine]
         slopes = len(record.groups) > 1
-        self._model = model = WaveModel(prism, cells, 1 / max(top, 16), abs(whole.frequencies[0]), slopes)
+        self._model = model = WaveModel(prism, cells, 1 / max(top, 12), abs(whole.frequencies[0]), slopes)
         parts = zip(whole.means, record.groups, strict=True)
         self._receivers = sp.vstack([mean @ model.receivers(g.points, g.slope) for mean, g in parts], "csr")
         self._incident = [model.incident(p, record.width, whole.start) for p in self._frequencies]
@@ -90,9 +89,9 @@ class WaveMisfit:
         whole = self._data - total(self._comm, predicted)
         return Residual(basis @ whole, float(np.mean(whole**2)))
 
-    def linearise(self) -> Linearisation:
+    def linearise(self) -> Array:
         basis = self._modes()
-        return Linearisation(total(self._comm, basis @ self._together(self._jacobian)))
+        return total(self._comm, basis @ self._together(self._jacobian))
 
     def destroy(self) -> None:
         """Nothing here belongs to PETSc."""

@@ -1,0 +1,75 @@
+"""Wave data through both stages."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+import fem_gelfand as fg
+from benchmarks.reference import measure, score, truth
+from fem_gelfand.fem.progress import Progress
+from fem_gelfand.forward.wave import wave_traces
+from fem_gelfand.problem.prism import grid_points
+
+
+def invert(data, cells, **options):
+    return fg.invert(data, refinement=fg.Refinement(cells=cells), quiet=True, **options)
+
+
+def test_the_holes_of_b_open_whatever_the_units_and_the_strength():
+    data, true, length, speed = measure("B2_wave"), truth("B2_wave"), 30.0, 1500.0
+    places = ("lower", "upper", "source", "points", "neumann_points")
+    data = replace(
+        data,
+        **{name: getattr(data, name) * length for name in places},
+        times=data.times * length / speed,
+        pulse_width=data.pulse_width * length / speed,
+        dirichlet=7 * data.dirichlet,
+        neumann=7 * data.neumann / length,
+        speed=speed,
+        noise=None,
+    )
+    result = invert(data, 24, bounds=(0.0, None), fit_amplitude=True)
+    assert result.converged and not result.warnings
+    a = result.a * (length / speed) ** 2
+    found = score(true, tuple(x / length for x in result.axes), a)
+    assert found.error < 0.3 and found.integral == pytest.approx(1, abs=0.02)
+    # Along the middle of the letter the three bars stand out from the two holes between them.
+    cut, true_cut = a[12], true.a.reshape(24, 5, 24, 5).mean((1, 3))[12]
+    assert cut[true_cut == 0].max() < 1 < cut[true_cut == 2].min()
+
+
+def test_a_coefficient_that_makes_waves_grow_is_recovered():
+    true = fg.letter("L", 40.0)
+    data = fg.simulate(
+        true, kind="wave", noise=0.01, pulse_width=0.06, times=0.01 * np.arange(600), quiet=True
+    )
+    assert np.abs(data.dirichlet[-1]).max() > 100 * np.abs(data.dirichlet[:220]).max()
+    result = invert(data, 16, bounds=(0.0, None))
+    assert result.converged and score(true, result.axes, result.a).error < 0.3
+
+
+def test_a_wrong_strength_is_reported():
+    result = invert(replace(measure("A2_wave"), amplitude=1.2), 10, bounds=(0.0, None))
+    assert any("cannot be fitted" in warning for warning in result.warnings)
+
+
+def test_a_negative_ball_is_recovered_in_space():
+    lower, upper, source = np.ones(3), np.full(3, 2.0), np.array([0.2, 1.2, 0.8])
+    prism = fg.Coefficient(np.zeros((2, 2, 2)), lower, upper).prism
+    centre = np.array([1.6, 1.4, 1.5])
+    ball = np.linalg.norm(grid_points(prism.centres((20,) * 3)) - centre, axis=1) < 0.3
+    true = fg.Coefficient(-3.0 * ball.reshape((20,) * 3), lower, upper)
+    nodes = grid_points(prism.nodes((2,) * 3))
+    points, times, comm = nodes[prism.distance(nodes) == 0], 0.04 * np.arange(1, 120), MPI.COMM_SELF
+    u, _ = wave_traces(
+        true, source, points, points[:0], times, 0.15, comm, Progress(comm, True), fineness=0.6
+    )
+    u *= 1 + 0.01 * np.random.default_rng(0).uniform(-1, 1, u.shape)
+    data = fg.Measurements("wave", lower, upper, source, points, times, u, noise=0.01, pulse_width=0.15)
+    result = invert(data, 8, bounds=(None, 0.0), convexification=fg.Convexification(nodes=8))
+    assert result.converged
+    assert score(true, result.axes, result.a_convex).error < 0.9
+    assert score(true, result.axes, result.a).error < 0.55
+    assert result.a.mean() == pytest.approx(true.a.mean(), rel=0.03)
