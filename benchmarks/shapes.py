@@ -51,5 +51,7 @@ def measure(name: str, noise: float, seed: int) -> fg.Measurements:
         CACHE.mkdir(parents=True, exist_ok=True)
         fg.simulate(truth(name), quiet=True).save(path)
     clean, rng = fg.load(path), np.random.default_rng(seed)
-    dirichlet, neumann = (g * (1 + noise * rng.uniform(-1, 1, g.shape)) for g in (clean.dirichlet, clean.neumann))
+    dirichlet, neumann = (
+        g * (1 + noise * rng.uniform(-1, 1, g.shape)) for g in (clean.dirichlet, clean.neumann)
+    )
     return replace(clean, dirichlet=dirichlet, neumann=neumann, noise=noise)

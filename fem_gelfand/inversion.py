@@ -12,10 +12,10 @@ from fem_gelfand.convexification.printed.settings import Printed
 from fem_gelfand.convexification.stage import convexify
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.io.checkpoint import Checkpoint
+from fem_gelfand.preparation import prepare
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.limits import check_grids
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.preparation import prepare
 from fem_gelfand.problem.result import Result
 from fem_gelfand.problem.settings import Convexification, Refinement, check_bounds, check_choice, check_count
 from fem_gelfand.refinement.stage import refine as refine_stage
@@ -63,6 +63,8 @@ def invert(
     check_count("seed", seed, 0)
     limits = check_bounds(bounds)
     convexification, refinement = convexification or Convexification(), refinement or Refinement()
+    if refinement.prior == "sharp" and not limits[0] <= 0 <= limits[1]:
+        raise InputError("The sharp prior needs bounds that allow a = 0 around the inclusions. Widen them.")
     check_grids(data.prism.dim, convexification.nodes, refinement.cells, convexification.time_levels)
     settings: dict[str, Any] = {
         "bounds": [x if np.isfinite(x) else None for x in limits],

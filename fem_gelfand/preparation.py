@@ -47,7 +47,7 @@ def prepare(data: Measurements, fit_amplitude: bool, first_time: float) -> Prepa
         heat = wave_to_heat(data)
     faults = {name: sensor_faults(data, name == "Neumann") != "" for name in ("Dirichlet", "Neumann")}
     warnings = tuple(
-        f"{bad.sum()} of {len(bad)} {name} sensors are dead or faulty and were left out; `inspect` lists them."
+        f"{bad.sum()} of {len(bad)} {name} sensors are dead or faulty and were left out; see `inspect`."
         for name, bad in faults.items()
         if bad.any()
     )

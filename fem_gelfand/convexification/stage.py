@@ -1,7 +1,7 @@
 """Stage 1: choose the weights, and minimise the functional."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,7 +25,7 @@ from fem_gelfand.problem.traces import Traces
 
 LEAST_ALPHA = {2: 2e-9, 3: 2e-8}
 """For noise-free data, by dimension: the discretisation has an error of its own."""
-TOLERANCE = 1e-9
+TOLERANCE = 1e-8
 """Of the decrease in J that a Newton step still promises, relative to J."""
 SAFE_ALPHA = 0.1
 """At this α the minimiser finds its way from far away."""
@@ -104,26 +104,18 @@ def descend(
     Returns:
         The gradient norms, and whether the minimum was reached.
     """
-    target, norms = functional.alpha, []
-    left = settings.max_iterations
-    for functional.alpha, length in _rounds(functional, settings, is_far):
+    target, left = functional.alpha, settings.max_iterations
+    norms: list[float] = []
+    for alpha, length in _rounds(functional, settings, is_far):
+        functional.alpha = alpha
         metric = _metric(functional, x, progress) if settings.minimiser == "blmvm" else None
-        values: list[float] = []
-
-        def stop(iteration: int, value: float, norm: float, values: list[float] = values) -> bool:
-            values.append(value)
-            done = settings.max_iterations - left + iteration
-            progress.tick(
-                f"  iteration {done}: α = {functional.alpha:.1e}, J = {value:.6e}, gradient {norm:.1e}"
-            )
-            return iteration > 1 and values[-3] - value <= TOLERANCE * value
-
         try:
+            stop = _stagnation(alpha, settings.max_iterations - left, progress)
             run = minimise(functional, x, settings.minimiser, min(length, left), stop, metric)
             norms += run.gradient_norms[bool(norms) :]
             left -= max(len(run.values) - 1, 1)
             metric = metric or _metric(functional, x, progress)
-            converged = functional.alpha == target and _is_minimum(functional, x, metric)
+            converged = alpha == target and _is_minimum(functional, x, metric)
         finally:
             if metric is not None:
                 metric.destroy()
@@ -131,6 +123,18 @@ def descend(
             break
     functional.alpha = target
     return norms, converged
+
+
+def _stagnation(alpha: float, before: int, progress: Progress) -> Callable[[int, float, float], bool]:
+    """The rule that ends a round: two iterations have hardly lowered J."""
+    values: list[float] = []
+
+    def stop(iteration: int, value: float, norm: float) -> bool:
+        values.append(value)
+        progress.tick(f"  iteration {before + iteration}: α {alpha:.1e}, J {value:.6e}, gradient {norm:.1e}")
+        return iteration > 1 and values[-3] - value <= TOLERANCE * value
+
+    return stop
 
 
 def _rounds(functional: Functional, settings: Convexification, is_far: bool) -> Iterator[tuple[float, int]]:

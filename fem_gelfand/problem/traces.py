@@ -108,7 +108,7 @@ def heat_traces(
     clear = u > max(5 * floor, TINY)
     z = np.where(clear, np.log(np.where(clear, u, 1)) - log_u0 + sigma**2 / 6, 0)
     shift, count = _usable(z, clear, fit_amplitude)
-    rows, u, log_u0, clear, z = (x[:count] for x in (rows, u, log_u0, clear, z))
+    rows, u, log_u0, clear, z = rows[:count], u[:count], log_u0[:count], clear[:count], z[:count]
     times = data.times[rows] * data.diffusivity / length**2
     # Rays from a distant source cross the prism quickly, and diffuse sideways later.
     reach = float(np.linalg.norm(prism.lower + prism.upper)) / 2
@@ -175,13 +175,14 @@ def _usable(z: Array, clear: Array, fit_amplitude: bool) -> tuple[float, int]:
     if len(heard) < FEWEST_TIMES:
         raise InputError(
             f"Only {len(heard)} times have a positive sample above the noise floor, and the inversion needs "
-            f"{FEWEST_TIMES}. Check the sign of `dirichlet`, `noise_floor` and the first time, or record for longer."
+            f"{FEWEST_TIMES}. Check the sign of `dirichlet`, `noise_floor` and the first time, or record "
+            "for longer."
         )
     shift = float(np.median(z[heard[0], clear[heard[0]]])) if fit_amplitude else 0.0
     mean = (abs(z - shift) * clear).sum(1)[heard] / clear.sum(1)[heard]
     # The last moderate time, and not the first large one: a misplaced source inflates the early z.
     moderate = np.flatnonzero(mean <= LARGEST_LOG)
-    last = max(moderate.max(initial=0), min(3 * FEWEST_TIMES, len(heard)) - 1)
+    last = max(int(moderate.max(initial=0)), min(3 * FEWEST_TIMES, len(heard)) - 1)
     return shift, len(z) if last == len(heard) - 1 else int(heard[last]) + 1
 
 

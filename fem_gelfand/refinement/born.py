@@ -31,9 +31,13 @@ class BornKernel:
         odds = np.exp(first + (last - first) * (nodes + 1) / 2)
         moments = (t + near + far) / (1 + odds) - far
         weights = (last - first) / 2 * weights * (t + near + far) * odds / (1 + odds) ** 2
-        distinct = {line.nodes.tobytes() + x.tobytes(): (line, x) for line, x in zip(lines, edges, strict=True)}
+        distinct = {
+            line.nodes.tobytes() + x.tobytes(): (line, x) for line, x in zip(lines, edges, strict=True)
+        }
         tables = {key: _densities(line, np.c_[t, moments], x) for key, (line, x) in distinct.items()}
-        self._tables = [tables[line.nodes.tobytes() + x.tobytes()] for line, x in zip(lines, edges, strict=True)]
+        self._tables = [
+            tables[line.nodes.tobytes() + x.tobytes()] for line, x in zip(lines, edges, strict=True)
+        ]
         self._tables[0] = self._tables[0] * weights[..., None]
 
     def __call__(self, points: Array, slope: bool = False) -> Array:

@@ -93,7 +93,9 @@ def leading_modes(
             rows = modes.of_z[first:last].astype(np.float32) @ kernel(modes.points[first:last])
             if (start := max(first, modes.first_neumann)) < last:
                 of_slope = modes.of_slope[start - modes.first_neumann : last - modes.first_neumann]
-                rows[start - first :] += of_slope.astype(np.float32) @ kernel(modes.points[start:last], slope=True)
+                rows[start - first :] += of_slope.astype(np.float32) @ kernel(
+                    modes.points[start:last], slope=True
+                )
             progress.tick(f"  compressing: sensor {last - mine.start} of {mine.stop - mine.start}")
             yield slice((first - mine.start) * width, (last - mine.start) * width), rows.reshape(-1, cells)
 

@@ -15,9 +15,7 @@ from fem_gelfand.refinement.misfit import Misfit, Residual
 from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.total_variation import TotalVariation
 
-import os
-E = lambda k, v: float(os.environ.get(k, v))
-SHARE = E("SH",2.0)
+SHARE = 2.0
 """The weight rule: β TV(a) is this many times the number of modes that the data determine."""
 TOLERANCE = 0.03
 """Of the relative change of a in the last step."""
@@ -70,18 +68,22 @@ def gauss_newton(
         a, residual = _admissible(misfit, a, prior.bounds)
         while not done:
             # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
-            noise = min(noise, max(1.0, rms(residual.modes) / E("NZ",3)))
+            noise = min(noise, max(1.0, rms(residual.modes) / 3))
             now = _step(misfit, a, residual, noise, prior, settings.weight, last, comm)
             change = rms(now.a - a) / max(rms(now.a), 1e-300)
             a, residual, taken, steps = now.a, now.residual, taken + 1, steps + 1
-            progress.say(f"  step {steps}: χ² a mode {rms(residual.modes) ** 2:.3g}, a changed by {change:.1%}")
+            progress.say(
+                f"  step {steps}: χ² a mode {rms(residual.modes) ** 2:.3g}, a changed by {change:.1%}"
+            )
             done = now.settled or now.stuck or taken >= (settings.max_steps if last else PASSING_STEPS)
             if done:
                 taken, noise = 0, np.inf
             if not (done and last):
                 slope, bound = prior.multipliers
                 place = (number + done, taken, steps)
-                checkpoint.update(a=a, place=place, noise=noise, slope_multiplier=slope, bound_multiplier=bound)
+                checkpoint.update(
+                    a=a, place=place, noise=noise, slope_multiplier=slope, bound_multiplier=bound
+                )
     return now, steps
 
 
@@ -105,7 +107,7 @@ def _step(
     last: bool,
     comm: MPI.Comm,
 ) -> Iterate:
-    jacobian, r = misfit.linearise().jacobian, residual.modes
+    jacobian, r = misfit.linearise(), residual.modes
     spectrum = Spectrum(jacobian, comm)
     # No smaller coefficient could show in the data, or explain the misfit.
     least = max(1.0, abs(r @ spectrum.left[:, 0])) / np.sqrt(spectrum.powers[0] * a.size)
@@ -116,7 +118,7 @@ def _step(
         automatic = SHARE * spectrum.determined(size / noise) / max(prior(a), least_variation)
         return noise**2 * (fixed_weight or automatic), size
 
-    tolerance = E("AT",1e-3) if last and noise == 1 else E("AL",5e-3)
+    tolerance = 1e-3 if last and noise == 1 else 5e-3
     target, weight = prior.solve(jacobian, r + jacobian @ a.ravel(), a, rule, tolerance)
     size, direction = rule(target)[1], target - a
     small = rms(direction) <= TOLERANCE * size + least / 10
@@ -126,15 +128,14 @@ def _step(
         try:
             found = misfit.residual(trial)
             # The strongest modes magnify the model's curvature, which a tiny change of a then mends.
-            for _ in range(int(E("SOC",3))):
+            for _ in range(3):
                 defect = found.modes - expected
                 if rms(defect) < 0.3 * noise:
                     break
-                trial = prior.nudged(trial, jacobian, defect, size, E("SP",.1) * size / noise)
+                trial = prior.nudged(trial, jacobian, defect, size, 0.1 * size / noise)
                 found = misfit.residual(trial)
         except ConvergenceError:
             continue
-        if E("V",0): print(f"len {length} noise {noise:.2f} chi {rms(found.modes)**2:.2f} exp {rms(expected)**2:.2f} change {rms(direction)/size:.3f}")
         if small or found.modes @ found.modes / 2 + weight * prior(trial) < merit:
             steady = noise == 1 or rms(found.modes) / 3 > 0.9 * noise
             settled = small and steady and rms(found.modes) <= 1.05 * rms(expected) + 0.05

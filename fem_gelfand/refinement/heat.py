@@ -4,40 +4,37 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
-from scipy.ndimage import gaussian_filter
 
+from fem_gelfand.fem.line import kronecker
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.arrays import Array, rms
 from fem_gelfand.problem.traces import Traces
 from fem_gelfand.refinement.born import BornKernel
 from fem_gelfand.refinement.compression import TraceModes, leading_modes
 from fem_gelfand.refinement.heat_model import HeatModel
-from fem_gelfand.refinement.misfit import Linearisation, Residual
+from fem_gelfand.refinement.misfit import Residual
 from fem_gelfand.refinement.spectrum import Spectrum
 
-import os
-
-E = lambda k, v: float(os.environ.get(k, v))
 MODELS = {
-    2: ((Resolution(4, 5, 3.5), 1e4), (Resolution(5, 6, 4), 6e4), (Resolution(5, 8, 5), E("CAP", 1.5e5))),
+    2: ((Resolution(4, 5, 3.5), 1e4), (Resolution(5, 6, 4), 6e4), (Resolution(5, 8, 5), 1.5e5)),
     3: ((Resolution(4, 4, 3.2), 1.5e4), (Resolution(4, 5, 3.5), 3e4)),
 }
-"""By dimension: models, each with the signal-to-noise ratio at which its error in a mode equals the noise."""
-MODES = {2: int(E("M2",200)), 3: int(E("M3", 500))}
-STALE = E("ST",1.0)
-"""Rows of the Jacobian are renewed until they change by less than this, in units of the misfit."""
+"""By dimension: models, each with the signal-to-noise ratio at which its error is about the noise."""
+MODES = {2: 200, 3: 500}
+PROBES = 4
 
 
 class HeatMisfit:
     """Heat data against the finite-element model, on the modes that the data can determine.
 
-    The gradient is always the true one, by an adjoint solve. The Jacobian, which is only the metric, starts as
-    the closed form at a = 0, and adjoint solves renew its leading rows for as long as that changes them.
+    The gradient is always the true one, by an adjoint solve. The Jacobian, which is only the metric, starts
+    as the one at a = 0. Tangent solves probe its error, and adjoint solves mend it, until that is below the
+    noise: a few dozen solves in place of one for every mode.
 
     Attributes:
-        offset: With `free_offset`, the logarithm of the source's strength that fits the last coefficient best.
+        offset: With `free_offset`, the logarithm of the factor on the source's strength that fits best.
     """
 
     def __init__(
@@ -48,27 +45,18 @@ class HeatMisfit:
         models = MODELS[prism.dim]
         resolution, limit = next((model for model in models if signal < model[1]), models[-1])
         space = RatioSpace(prism, duration, resolution, comm)
-        clock = Clock(duration, traces.modes.onset, E("RT", 1) * traces.rate(), resolution.steps)
+        clock = Clock(duration, traces.modes.onset, traces.rate(), resolution.steps)
         model_variance = max((traces.smooth() ** 2 * (traces.dirichlet.weights > 0)).sum() / limit**2, 1e-12)
         self._modes = TraceModes(traces, clock, model_variance)
         edges = prism.nodes(cells)
-        self._basis, self._jacobian = leading_modes(
-            self._modes, BornKernel(space.lines, clock.times[1:], edges), MODES[prism.dim], free_offset, comm, progress
-        )
+        kernel, count = BornKernel(space.lines, clock.times[1:], edges), MODES[prism.dim]
+        self._basis, self._jacobian = leading_modes(self._modes, kernel, count, free_offset, comm, progress)
         self._stepper = RatioStepper(space, clock)
         self._model = HeatModel(self._stepper, self._modes, edges)
-        self._batch = int(E("B",4))
-        if E("V", 0):
-            print(
-                signal,
-                space.slabs.shape,
-                len(clock.times),
-                np.linalg.norm(self._jacobian, axis=1)[:: len(self._jacobian) // 12].round(3),
-            )
 
     def residual(self, a: Array) -> Residual:
         strongest = np.linalg.norm(self._jacobian[0]) * np.linalg.norm(a)
-        self._model.tolerance = E("TOL",.5) / max(float(strongest), 1e4)
+        self._model.tolerance = 0.5 / max(float(strongest), 1e4)
         z, slope = self._model.solve(a)
         difference = (self._modes.data - self._modes(z, slope)).ravel()
         if self._free_offset:
@@ -76,31 +64,36 @@ class HeatMisfit:
         self._a, self._residual = a, self._basis @ difference
         return Residual(self._residual, self._modes.mean_square(z, slope, self.offset))
 
-    def linearise(self) -> Linearisation:
+    def linearise(self) -> Array:
         jacobian, rng = self._jacobian.copy(), np.random.default_rng(0)
         spectrum = Spectrum(self._jacobian, self._comm)
-        misfit = max(1.0, float(np.sqrt(np.mean(self._residual**2))) / 3)
-        size = float(np.sqrt(np.mean(self._a**2))) / misfit
-        for done in range(0, len(jacobian), self._batch):
-            # Changes of a of the kind that the next step may make: smooth, and left open by the data.
-            probes = gaussian_filter(rng.standard_normal((self._batch, *self._a.shape)), (0,) + (E("G",1),) * self._a.ndim)
-            probes = probes.reshape(self._batch, -1) * size / probes.std()
-            probes -= [spectrum.estimate(self._jacobian @ x + rng.standard_normal(len(jacobian)), size) for x in probes]
-            errors = self._basis @ self._model.tangent(probes).reshape(self._batch, -1).T - jacobian @ probes.T
-            error = np.linalg.norm(errors) / np.sqrt(self._batch)
-            if E("V",0): print(f"{error:.2f}", end=" ")
+        # Far from the fit the step is coarse, and a coarser Jacobian will do.
+        size = rms(self._a) / max(1.0, rms(self._residual) / 3)
+        for done in range(0, len(jacobian), PROBES):
+            probes = _likely_steps(spectrum, self._a.shape, size, rng)
+            errors = self._basis @ self._model.tangent(probes).reshape(PROBES, -1).T - jacobian @ probes.T
+            error = np.linalg.norm(errors) / np.sqrt(PROBES)
             self._progress.tick(f"  Jacobian: {done} corrections leave an error of {error:.2g}")
-            if error < STALE:
+            if error < 1:
                 break
             jacobian += errors @ np.linalg.pinv(probes.T)
             left = np.linalg.qr(errors)[0]
             jacobian += left @ (self._adjoint(left.T) - left.T @ jacobian)
         left = self._residual[None] / max(float(np.linalg.norm(self._residual)), 1e-300)
         self._jacobian = jacobian + left.T @ (self._adjoint(left) - left @ jacobian)
-        return Linearisation(self._jacobian)
+        return self._jacobian
 
     def _adjoint(self, weights: Array) -> Array:
         return self._model.adjoint((weights @ self._basis).reshape(-1, *self._modes.data.shape))
 
     def destroy(self) -> None:
         self._stepper.destroy()
+
+
+def _likely_steps(spectrum: Spectrum, cells: Sequence[int], size: float, rng: np.random.Generator) -> Array:
+    """(PROBES, cells): random changes of a that are smooth over a cell and that the data leave open."""
+    blurs = [np.exp(-(np.subtract.outer(range(n), range(n)) ** 2) / 2) for n in cells]
+    steps = kronecker(blurs, rng.standard_normal((PROBES, *cells))).reshape(PROBES, -1)
+    steps *= size / steps.std()
+    data = steps @ spectrum.jacobian.T
+    return steps - spectrum.estimate(data + rng.standard_normal(data.shape), size)

@@ -24,9 +24,7 @@ class HeatModel:
         tolerance: Of the linear solves.
     """
 
-    def __init__(
-        self, stepper: RatioStepper, modes: TraceModes, edges: Sequence[Array]
-    ) -> None:
+    def __init__(self, stepper: RatioStepper, modes: TraceModes, edges: Sequence[Array]) -> None:
         self._stepper, self._modes, self.tolerance = stepper, modes, 1e-10
         space = stepper.space
         self._comm, self._shape = space.slabs.comm, space.slabs.local_shape

@@ -7,20 +7,6 @@ from fem_gelfand.problem.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Linearisation:
-    """A misfit near one coefficient: residual(a + d) ≈ residual - jacobian d. The same on every rank.
-
-    Attributes:
-        jacobian: (m, N): the derivative of the m predictions by the N cell values.
-        descent: (N,): the true Jacobian's transpose times the residual, when `jacobian` is only an
-            approximation that serves as the metric; None when it is the true one.
-    """
-
-    jacobian: Array
-    descent: Array | None = None
-
-
-@dataclass(frozen=True, eq=False)
 class Residual:
     """Data minus prediction, the same on every rank.
 
@@ -45,8 +31,11 @@ class Misfit(Protocol):
         """Solve the forward problem. Raises ConvergenceError where the model cannot follow `a`."""
         ...
 
-    def linearise(self) -> Linearisation:
-        """Differentiate at the coefficient of the last call of `residual`."""
+    def linearise(self) -> Array:
+        """(m, cells): the Jacobian of the prediction at the last call of `residual`, on every rank.
+
+        It may be approximate, so long as its transpose times the residual is the true gradient.
+        """
         ...
 
     def destroy(self) -> None: ...

@@ -18,7 +18,7 @@ class Spectrum:
     """
 
     def __init__(self, jacobian: Array, comm: MPI.Comm) -> None:
-        self._jacobian = jacobian
+        self.jacobian = jacobian
         part = jacobian[:, share(jacobian.shape[1], comm.rank, comm.size)]
         powers, left = np.linalg.eigh(total(comm, part @ part.T))
         self.left: Array = np.ascontiguousarray(left[:, ::-1])
@@ -30,16 +30,11 @@ class Spectrum:
 
     def resolved(self, size: float) -> Array:
         """(N,): the share of each cell's variance that the data explain. It adds up to `determined`."""
-        return self._inverse(size) @ (self.left.T @ self._jacobian) ** 2
+        return self._inverse(size) @ (self.left.T @ self.jacobian) ** 2
 
     def estimate(self, data: Array, size: float) -> Array:
-        """The most likely cell values behind `data`, (m,)."""
-        return self.left @ (self._inverse(size) * (data @ self.left)) @ self._jacobian
-
-    def uncertainty(self, rows: Array, size: float) -> Array:
-        """The standard deviation that the data leave in each of `rows` times the coefficient."""
-        known = (rows @ self._jacobian.T @ self.left) ** 2 @ self._inverse(size)
-        return size * np.sqrt(np.maximum((rows**2).sum(1) - known, 0))
+        """The most likely cell values behind `data`, (..., m)."""
+        return (self._inverse(size) * (data @ self.left)) @ self.left.T @ self.jacobian
 
     def _inverse(self, size: float) -> Array:
         return size**2 / (1 + size**2 * self.powers)

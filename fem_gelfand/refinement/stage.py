@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +17,7 @@ from fem_gelfand.refinement.gauss_newton import gauss_newton
 from fem_gelfand.refinement.heat import HeatMisfit
 from fem_gelfand.refinement.misfit import Misfit
 from fem_gelfand.refinement.total_variation import TotalVariation
+from fem_gelfand.refinement.two_valued import sharpen
 
 
 def refine(
@@ -35,24 +37,38 @@ def refine(
         misfits = wave_misfits(data, cells, comm, progress)
     else:
         misfits = [HeatMisfit(prepared.traces, cells, prepared.free_amplitude, comm, progress)]
-    prior = TotalVariation(prism.sides, cells, (bounds[0] / unit, bounds[1] / unit), comm)
+    limits = (bounds[0] / unit, bounds[1] / unit)
+    prior = TotalVariation(prism.sides, cells, limits, comm)
     start = np.zeros(cells) if settings.from_zero else result.a / unit
+    warnings = list(result.warnings)
+    report: dict[str, Any] = {}
     try:
         refined, steps = gauss_newton(misfits, start, prior, settings, checkpoint, comm, progress)
+        if settings.prior == "sharp":
+            progress.say("  looking for the inclusions' value")
+            if found := sharpen(refined, prior):
+                fixed = replace(settings, weight=refined.weight / refined.noise**2)
+                unkept = Checkpoint(None, data, {}, False, comm)
+                refined, more = gauss_newton(misfits[-1:], found[0], prior, fixed, unkept, comm, progress)
+                steps, report = steps + more, {"inclusion_value": found[1] * unit}
+            else:
+                warnings.append(
+                    "No coefficient of two values fits the data, so this is the result of the TV prior."
+                )
     finally:
         for misfit in misfits:
             misfit.destroy()
 
-    report = {
-        "weight": refined.weight,
+    report |= {
+        "weight": refined.weight / refined.noise**2,
         "steps": steps,
         "converged": refined.settled,
         "cells": list(cells),
     }
-    summary = result.summary | {"refinement": report, "fit": trust.fit(refined)}
+    summary: dict[str, Any] = result.summary | {"refinement": report, "fit": trust.fit(refined)}
     if isinstance(misfits[-1], HeatMisfit):
         summary["amplitude"] *= float(np.exp(misfits[-1].offset))
-    warnings = [*result.warnings, *trust.misfit_warnings(refined, prior.bounds, data.kind)]
+    warnings += trust.misfit_warnings(refined, limits, data.kind)
     if not refined.settled:
         warnings.append(f"Stage 2 had not settled after {steps} steps.")
     return replace(

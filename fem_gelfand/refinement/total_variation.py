@@ -11,10 +11,7 @@ from fem_gelfand.fem.parallel import share, total
 from fem_gelfand.problem.arrays import Array, rms
 from fem_gelfand.refinement.spectrum import Spectrum
 
-import os
-
-E = lambda k, v: float(os.environ.get(k, v))
-BOUND_PENALTY = E("BP", 0.1)
+BOUND_PENALTY = 0.1
 RELAXATION = 1.8
 ROUND = 25
 """Iterations between updates of the weight and tests for convergence."""
@@ -26,7 +23,7 @@ class TotalVariation:
     It keeps ADMM's multipliers, so that each solve starts where the last one ended.
 
     Attributes:
-        emphasis: A factor on |∇a| at each corner of the cells, for a reweighted prior.
+        tilt: A linear term, -∫ tilt a over the cells' size, which pushes a to its bounds.
         multipliers: Those of the gradient and of the bounds, over the weight.
     """
 
@@ -38,8 +35,9 @@ class TotalVariation:
         step = np.exp(np.log(steps).mean())
         self._area, self._scales = step ** (len(cells) - 1), step / steps
         self._padded = np.zeros([n + 2 for n in cells])
-        self.emphasis: Array = np.ones([n + 1 for n in cells])
-        self.multipliers = [np.zeros((len(cells), *self.emphasis.shape)), np.zeros(cells)]
+        self._corners = (len(cells), *(n + 1 for n in cells))
+        self.tilt: Array = np.zeros(cells)
+        self.multipliers = [np.zeros(self._corners), np.zeros(cells)]
         # Sines diagonalise the Laplacian of the cells.
         angles = [np.pi * np.arange(1, n + 1) / (n + 1) for n in cells]
         self._sines = [
@@ -51,11 +49,7 @@ class TotalVariation:
         self._root = (reduce(np.add.outer, eigenvalues) + BOUND_PENALTY) ** -0.5
 
     def __call__(self, a: Array) -> float:
-        return float(self._area * (self.emphasis * self.slopes(a)).sum())
-
-    def slopes(self, a: Array) -> Array:
-        """|∇a| times the cells' size."""
-        return np.sqrt((self._gradient(a) ** 2).sum(0))
+        return float(self._area * (_lengths(self._gradient(a)).sum() - (self.tilt * a).sum()))
 
     def solve(
         self,
@@ -80,31 +74,27 @@ class TotalVariation:
             self._comm,
         )
         slope, bounded = self._gradient(a), a.clip(*self.bounds)
-        for rnd in range(60):
+        for _ in range(60):
             before = bounded
             weight, size = rule(bounded)
-            threshold = size / E("MU", 5)
+            threshold = size / 5
             penalty = weight * self._area / threshold
             slope_gap, bound_gap = (threshold * m for m in self.multipliers)
-            limits = threshold * self.emphasis
+            push = threshold / BOUND_PENALTY * self.tilt
             for _ in range(ROUND):
                 right = self._transposed(slope - slope_gap) + BOUND_PENALTY * (bounded - bound_gap)
                 a = kronecker(
                     self._sines, self._root * fit(self._root * kronecker(self._sines, right), penalty)
                 )
                 slope = RELAXATION * self._gradient(a) + (1 - RELAXATION) * slope + slope_gap
-                slope_gap = slope * (
-                    limits / np.maximum(np.sqrt(np.einsum("i...,i...->...", slope, slope)), limits)
-                )
+                slope_gap = slope * (threshold / np.maximum(_lengths(slope), threshold))
                 slope -= slope_gap
                 free = RELAXATION * a + (1 - RELAXATION) * bounded + bound_gap
-                bounded = free.clip(*self.bounds)
+                bounded = (free + push).clip(*self.bounds)
                 bound_gap = free - bounded
             self.multipliers = [slope_gap / threshold, bound_gap / threshold]
             if max(rms(bounded - before), rms(bounded - a)) <= tolerance * size:
                 break
-        if E("V", 0):
-            print("rounds", rnd, end=" ")
         # Plain clipping would move the prediction, of which the data see a part in 10⁵.
         return self.nudged(bounded, jacobian, jacobian @ (a - bounded).ravel(), size, 0.03 * size), weight
 
@@ -120,7 +110,7 @@ class TotalVariation:
     def _gradient(self, a: Array) -> Array:
         padded, dim = self._padded, a.ndim
         padded[(slice(1, -1),) * dim] = a
-        result = np.empty((dim, *self.emphasis.shape))
+        result = np.empty(self._corners)
         for axis, scale in enumerate(self._scales):
             behind = tuple(slice(-1) if i == axis else slice(1, None) for i in range(dim))
             np.subtract(padded[(slice(1, None),) * dim], padded[behind], out=result[axis])
@@ -149,3 +139,7 @@ class _Fit:
         misfit = self._data - self._values * (self._right @ guess.ravel().astype(np.float32))
         steps = (misfit * self._values / (self._values**2 + penalty)).astype(np.float32)
         return guess + total(self._comm, steps @ self._right).reshape(guess.shape)
+
+
+def _lengths(vectors: Array) -> Array:
+    return np.sqrt(np.einsum("i...,i...->...", vectors, vectors))

@@ -33,19 +33,15 @@ def misfit_warnings(refined: Iterate, bounds: tuple[float, float], kind: str) ->
         return []
     medium = "`diffusivity`, `background`" if kind == "heat" else "`speed`, `pulse_width`"
     causes = [
-        f"the source's position, `amplitude` (which --fit-amplitude can find), {medium} or the zero of time is wrong",
+        f"the source's position, `amplitude` (see --fit-amplitude), {medium} or the zero of time is wrong",
         "a is not zero outside the prism",
     ]
-    noise = f"the noise is understated (the samples scatter {np.sqrt(samples):.2g} times as much as stated)"
-    if samples > 1.3:
-        causes.insert(0 if modes < 3 * samples else 1, noise)
-    if np.isfinite(bounds).any():
-        pinned = np.isin(refined.a, bounds).mean()
-        causes.insert(
-            int(modes < 3 * samples),
-            f"the bounds on a exclude the truth ({pinned:.0%} of the cells lie on one)",
-        )
+    if (pinned := np.isin(refined.a, bounds).mean()) > 0:
+        causes.insert(0, f"the bounds on a exclude the truth ({pinned:.0%} of the cells lie on one)")
+    # Understated noise raises both figures alike; a wrong model raises that of the modes far more.
+    if samples > 1.3 and modes < 3 * samples:
+        causes.insert(0, f"the noise is understated (the samples scatter {samples**0.5:.2g} times as much)")
     return [
-        f"The data cannot be fitted, so do not trust the picture: χ² is {modes:.3g} a mode and {samples:.3g} a "
-        f"sample, where noise alone gives 1. Likely causes: {'; '.join(causes)}."
+        f"The data cannot be fitted, so do not trust the picture: χ² is {modes:.3g} a mode and {samples:.3g} "
+        f"a sample, where noise alone gives 1. Likely causes: {'; '.join(causes)}."
     ]
