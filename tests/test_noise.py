@@ -9,6 +9,7 @@ from records import records, seeded, unstated
 
 from benchmarks.reference import measure
 from fem_gelfand.problem.empty import empty_response
+from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.noise import noise_levels, suspect_sensors
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -87,6 +88,18 @@ def test_a_lone_sensor_in_the_shadow_of_a_close_absorber_is_not_suspect():
     values = data.dirichlet[:, ::5].copy()
     values[:, 2] *= 1 + 0.3 * np.expm1(-data.times / 0.02)
     assert not suspect_sensors(replace(data, points=data.points[::5], dirichlet=values))[0].any()
+
+
+def test_faint_ripples_after_a_3d_wave_make_no_sensor_suspect():
+    points = [[1, 1 + i / 7, 1.5] for i in range(8)]
+    times = 0.005 * np.arange(1, 1001)
+    data = Measurements(
+        "wave", [1] * 3, [2] * 3, [0] * 3, points, times, np.ones((1000, 8)), pulse_width=0.02
+    )
+    values = empty_response(data, times, data.points) + 1e-6
+    values[:, 3] += 1e-6 * np.sin(500 * times)
+    values *= np.random.default_rng(0).uniform(0.99, 1.01, values.shape)
+    assert not suspect_sensors(replace(data, dirichlet=values))[0].any()
 
 
 def test_the_error_of_a_computed_record_is_no_floor():

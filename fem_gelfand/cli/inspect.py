@@ -11,13 +11,14 @@ from fem_gelfand.io import atomic
 from fem_gelfand.io.measurements import load
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.checks import show
-from fem_gelfand.problem.empty import over_empty
+from fem_gelfand.problem.empty import first_and_last_ratio
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.faults import sensor_faults
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.roughness import estimate_noise
 
 LISTED = 30
+NEAR_ONE = (0.9, 1.1)
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -42,14 +43,16 @@ def run(arguments: Namespace, session: Session) -> int:
     faults = {"dirichlet": sensor_faults(data), "neumann": sensor_faults(data, neumann=True)}
     sound = faults["dirichlet"] == ""
     sigma, floor = estimate_noise(data, sound=sound)
+    early, late = first_and_last_ratio(data, sound, floor)
     lines = [("file", str(arguments.data)), *_contents(data), *_noise(data, sigma, floor)]
-    lines += [*_scale(data, sound, floor), *_suspects(data, faults)]
+    lines += [*_scale(early, late), *_suspects(data, faults)]
     session.say("\n".join(f"{name:<16}{text}" for name, text in lines))
     if not arguments.no_picture:
         from fem_gelfand.plots.traces import draw_traces
 
         path = arguments.output or Path(f"{arguments.data.stem}-traces.png")
-        atomic.write(path, lambda draft: draw_traces(data, sound, floor, draft))
+        gain = early if 0 < early < np.inf and not NEAR_ONE[0] < early < NEAR_ONE[1] else 1.0
+        atomic.write(path, lambda draft: draw_traces(data, sound, floor, gain, draft))
         session.say(f"{'picture':<16}{path}")
     return 0
 
@@ -91,24 +94,14 @@ def _noise(data: Measurements, sigma: float, floor: float) -> Iterator[tuple[str
         yield "neumann floor", f"estimated {estimate_noise(data, neumann=True)[1]:.3g}"
 
 
-def _scale(data: Measurements, sound: Array, floor: float) -> Iterator[tuple[str, str]]:
-    """Before a has had time to act, the data should equal the response of the empty prism."""
-    ratios = over_empty(
-        data, np.arange(len(data.times)), np.flatnonzero(sound)[:: 1 + sound.sum() // 50], floor
-    )
-    if not np.isfinite(ratios).any():
+def _scale(early: float, late: float) -> Iterator[tuple[str, str]]:
+    if np.isnan(early):
         advice = "check the units of the times, the coordinates and the medium"
         yield "data / empty", f"the two never show together: {advice}"
         return
-    traces = [trace[np.isfinite(trace)] for trace in ratios.T]
-    early, late = (np.median(np.concatenate([x[part] for x in traces])) for part in (np.s_[:5], np.s_[-5:]))
-    text = f"{early:.4g} as the signal arrives, {late:.4g} as it ends"
-    yield "data / empty", text
-    if not 0.8 < early < 1.25:
-        yield (
-            "",
-            "The first should be near 1. Check the units and `amplitude`, or invert with --fit-amplitude.",
-        )
+    yield "data / empty", f"{early:.4g} as the signal arrives, {late:.4g} as it ends"
+    if not NEAR_ONE[0] < early < NEAR_ONE[1]:
+        yield "", "The first should be near 1. Check the units and `amplitude`, or use --fit-amplitude."
 
 
 def _suspects(data: Measurements, faults: dict[str, Array]) -> Iterator[tuple[str, str]]:

@@ -1,5 +1,6 @@
 """The picture of a record: its traces against the response of the empty prism."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,8 +15,16 @@ COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple")
 MOST_TIMES, MOST_SENSORS = 2000, 600
 
 
-def draw_traces(data: Measurements, sound: Array, floor: float, path: str | Path) -> None:
-    """Write a PNG file. `sound` (P,) marks the sensors that are not suspect; `floor` is the noise floor."""
+def draw_traces(data: Measurements, sound: Array, floor: float, gain: float, path: str | Path) -> None:
+    """Write a PNG file.
+
+    Args:
+        sound: (P,), the sensors that are not suspect.
+        floor: The noise floor.
+        gain: A factor on the response of the empty prism, for data whose amplitude is misstated.
+    """
+    data = replace(data, amplitude=gain * data.amplitude)
+    name = "empty prism" if gain == 1 else f"empty prism × {gain:.3g}"
     figure = Figure(figsize=(10.4, 7.4), dpi=90)
     distance = np.linalg.norm(data.points - data.source, axis=1)
     order = np.argsort(distance, kind="stable")
@@ -31,14 +40,17 @@ def draw_traces(data: Measurements, sound: Array, floor: float, path: str | Path
         traces.plot(
             t, data.dirichlet[rows, sensor], color=colour, linewidth=0.8, label=f"sensor {sensor + 1}"
         )
-        traces.plot(
-            t, empty[:, i], "k--", linewidth=0.7, label="empty prism" if i == len(shown) - 1 else None
-        )
+        traces.plot(t, empty[:, i], "k--", linewidth=0.7, label=name if i == len(shown) - 1 else None)
         ratios.plot(t, ratio[:, i], color=colour, linewidth=0.6)
     ratios.axhline(1, color="k", linestyle="--", linewidth=0.7)
+    peaks = empty.max(0)
+    if data.kind == "heat" and 0 < 10 * peaks.min() < peaks.max():
+        traces.set_yscale("log", nonpositive="mask")
+        top = np.nanmax(data.dirichlet[:, shown], initial=peaks.max())
+        traces.set_ylim(max(floor, 1e-3 * peaks.min()), 2 * max(top, floor))
     traces.legend(fontsize=FONT_SIZE - 1, loc="upper right")
     label(traces, "Traces", "time")
-    label(ratios, "Data / empty prism, where both are strong enough", "time")
+    label(ratios, "Data / empty prism, above the noise floor", "time")
     _all_sensors(figure, data, rows, usable[_spread(len(usable), MOST_SENSORS)], floor)
     figure.savefig(path, format="png")
 

@@ -41,7 +41,19 @@ def over_empty(data: Measurements, rows: Array, sensors: Array, floor: float) ->
     with np.errstate(all="ignore"):
         shape = np.where(np.isnan(values), 0, empty / empty.max(0))
         strength = np.abs(np.nansum(shape * values, 0)) / (shape**2).sum(0)
-        return np.where((empty > least) & (strength * shape > 5 * floor), values / empty, np.nan)
+        return np.where((empty > least) & (strength * shape > 20 * floor), values / empty, np.nan)
+
+
+def first_and_last_ratio(data: Measurements, sound: Array, floor: float) -> tuple[float, float]:
+    """The typical `over_empty` as the signal arrives, before a has acted, and as it ends; NaN if never."""
+    ratios = over_empty(
+        data, np.arange(len(data.times)), np.flatnonzero(sound)[:: 1 + sound.sum() // 50], floor
+    )
+    if not np.isfinite(ratios).any():
+        return np.nan, np.nan
+    traces = [trace[np.isfinite(trace)] for trace in ratios.T]
+    first, last = (np.concatenate([x[part] for x in traces]) for part in (np.s_[:5], np.s_[-5:]))
+    return float(np.median(first)), float(np.median(last))
 
 
 def _wave(data: Measurements, t: Array, r: Array) -> Array:

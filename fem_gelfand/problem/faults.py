@@ -32,7 +32,9 @@ def sensor_faults(data: Measurements, neumann: bool = False) -> Array:
     sigma, floor = estimate_noise(data, neumann)
     s = max(sigma / np.sqrt(3), 1e-4)
     rough, level = roughness(data, neumann, np.arange(len(points)), windows=48)
-    excess = column_medians(rough / np.hypot(max(s, 0.01) * level, floor)) / MEDIAN_OF_NORMAL
+    # Most of a 3-D wave is a faint tail, whose ripples do not make the sensor useless.
+    faint = np.maximum(floor, 1e-4 * (high - low) * (data.kind == "wave"))
+    excess = column_medians(rough / np.hypot(max(s, 0.01) * level, faint)) / MEDIAN_OF_NORMAL
     mark(excess > 8, "mostly noise")
 
     # Some hundred samples tell as much as all of them: the early ones, and an even spread.
