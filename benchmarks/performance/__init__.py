@@ -1,0 +1,1 @@
+"""Time and peak memory: `python -m benchmarks.performance` writes docs/performance.md."""

@@ -1,0 +1,115 @@
+"""Runs jobs in processes of their own, and times them."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+
+from benchmarks import reference
+from fem_gelfand.problem.arrays import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Inversion:
+    """One run of `fem-gelfand invert`, from start to exit."""
+
+    seconds: float
+    megabytes: float
+    error: float
+    a: Array
+    summary: dict[str, Any]
+
+    def stage(self, number: int) -> float:
+        """The seconds of one stage."""
+        return sum(s for phase, s in self.summary["seconds"].items() if phase.startswith(f"stage {number}"))
+
+    @property
+    def iterations(self) -> int:
+        return self.summary["convexification"]["iterations"]
+
+    def distance(self, other: "Inversion") -> float:
+        return float(np.linalg.norm(self.a - other.a) / np.linalg.norm(other.a))
+
+
+class Bench:
+    """Works in `folder`, with a form cache that starts empty.
+
+    Attributes:
+        small: Shrink every job, only to see that it runs.
+        peer: Where dolfinx-adjoint is, or is to be, installed.
+    """
+
+    def __init__(self, folder: Path, peer: Path, small: bool) -> None:
+        self.folder, self.peer, self.small = folder, peer, small
+        self._done: dict[tuple[Any, ...], Inversion] = {}
+        threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+        caches = {"XDG_CACHE_HOME": str(folder), "MPLCONFIGDIR": matplotlib.get_cachedir()}
+        self._environment = os.environ | threads | caches
+
+    def job(self, name: str, ranks: int = 1, **arguments: Any) -> dict[str, Any]:
+        """The job's report, with its `wall` time and the `megabytes` of all ranks at their peaks."""
+        launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+        words = [sys.executable, "-m", "benchmarks.performance.job", name, json.dumps(arguments)]
+        command = [launcher, "-n", str(ranks), *words] if ranks > 1 else words
+        start = time.perf_counter()
+        run = subprocess.run(
+            command, cwd=reference.ROOT, env=self._environment, capture_output=True, text=True
+        )
+        wall = time.perf_counter() - start
+        if run.returncode:
+            raise RuntimeError(
+                f"{name} {arguments} ended with status {run.returncode}:\n{run.stderr[-3000:]}"
+            )
+        print(f"  {wall:6.1f} s  {name} on {ranks}: {arguments}", file=sys.stderr, flush=True)
+        return json.loads(run.stdout.splitlines()[-1]) | {"wall": wall}
+
+    def warm_job(self, name: str, ranks: int = 1, **arguments: Any) -> dict[str, Any]:
+        """Like `job`, but run again if it compiled a form."""
+        before = self._forms()
+        report = self.job(name, ranks, **arguments)
+        return report if self._forms() == before else self.job(name, ranks, **arguments)
+
+    def invert(self, case: str, *flags: str, ranks: int = 1, samples: int = 800) -> Inversion:
+        """Invert a reference case at 1% noise with `--min 0`. Each inversion is measured once a run."""
+        key = (case, flags, ranks, samples)
+        if key not in self._done:
+            words, solid = self.words(case, samples), reference.truth(case).a.ndim == 3
+            if solid and not any(case == done[0] for done in self._done):
+                self.job("command", words=[*words, "--nodes", "5", "--no-refine"])
+            if solid and self.small:
+                words += ["--nodes", "6", "--no-refine"]
+            # Short runs scatter more, so their median counts.
+            repeats = 1 if solid or self.small or ranks > 1 else 3
+            runs = [self.warm_job("command", ranks, words=[*words, *flags]) for _ in range(repeats)]
+            self._done[key] = self._read(case, sorted(runs, key=lambda run: run["wall"])[repeats // 2])
+        return self._done[key]
+
+    def words(self, case: str, samples: int = 800) -> list[str]:
+        """The arguments of `fem-gelfand` for a case."""
+        if not (file := self.file(case, samples)).exists():
+            reference.measure(case, samples=samples).save(file)
+        return ["invert", str(file), "-o", str(self.folder / "out"), "--min", "0"]
+
+    def file(self, case: str, samples: int) -> Path:
+        return self.folder / f"{case}-{samples}.npz"
+
+    def forget_forms(self) -> None:
+        shutil.rmtree(self.folder / "fenics", ignore_errors=True)
+
+    def _forms(self) -> int:
+        return len(list(self.folder.glob("fenics/*.cached")))
+
+    def _read(self, case: str, run: dict[str, Any]) -> Inversion:
+        truth, out = reference.truth(case), self.folder / "out"
+        with np.load(out / "result.npz") as result:
+            axes, a = tuple(result[f"x{i + 1}"] for i in range(truth.a.ndim)), result["a"]
+        summary = json.loads((out / "summary.json").read_text())
+        return Inversion(run["wall"], run["megabytes"], reference.score(truth, axes, a).error, a, summary)

@@ -1,0 +1,95 @@
+"""The measured process: `python -m benchmarks.performance.job NAME ARGUMENTS` prints one line of JSON."""
+
+import json
+import sys
+import time
+from pathlib import Path
+from typing import Any
+
+from mpi4py import MPI
+
+import fem_gelfand as fg
+
+
+def megabytes(key: str) -> float:
+    """Resident memory, now (VmRSS) or at its peak (VmHWM). `getrusage` would count the parent's peak."""
+    lines = Path("/proc/self/status").read_text().splitlines()
+    return next(int(line.split()[1]) for line in lines if line.startswith(key)) * 1024 / 1e6
+
+
+def command(words: list[str]) -> dict[str, Any]:
+    from fem_gelfand.cli import main
+
+    if status := main(words):
+        sys.exit(status)
+    return {}
+
+
+def sweep(case: str, count: int) -> dict[str, Any]:
+    """The resident memory after each of many inversions."""
+    from benchmarks import reference
+
+    resident = []
+    for seed in range(count):
+        fg.invert(reference.measure(case, seed=seed), bounds=(0, None), quiet=True)
+        resident.append(megabytes("VmRSS"))
+    return {"resident": resident}
+
+
+def lbfgs(case: str, patience: float, margin: float) -> dict[str, Any]:
+    """Stage 1 by our minimiser, and by ever longer runs of plain L-BFGS until one is as good or too late."""
+    import numpy as np
+
+    from benchmarks import reference
+
+    data, truth = reference.measure(case), reference.truth(case)
+    best = fg.invert(data, refine=False, quiet=True).a
+
+    def stage(**settings: Any) -> dict[str, float]:
+        result = fg.invert(data, refine=False, quiet=True, convexification=fg.Convexification(**settings))
+        return {
+            "seconds": result.summary["seconds"]["stage 1: convexification"],
+            "iterations": result.summary["convexification"]["iterations"],
+            "error": reference.score(truth, result.axes, result.a).error,
+            "distance": float(np.linalg.norm(result.a - best) / np.linalg.norm(best)),
+        }
+
+    ours, iterations = stage(), 10
+    while True:
+        plain = stage(minimiser="lbfgs", max_iterations=iterations)
+        late, reached = (
+            plain["seconds"] / (patience * ours["seconds"]),
+            plain["error"] <= margin * ours["error"],
+        )
+        if reached or late >= 1 or plain["iterations"] < iterations:
+            return {"ours": ours, "plain": plain, "reached": reached}
+        iterations = int(iterations * min(2, 1.1 / late))
+
+
+def forward(case: str) -> dict[str, Any]:
+    """`simulate` against the reference traces."""
+    import numpy as np
+
+    from benchmarks import reference
+
+    exact, simulate = reference.case(case), fg.simulate
+    start = time.perf_counter()
+    data = simulate(reference.truth(case), times=exact["times"], quiet=True)
+    seconds, x, t = time.perf_counter() - start, data.points - data.source, data.times[:, None]
+    z = np.log(data.dirichlet) + (x**2).sum(1) / (4 * t) + x.shape[1] / 2 * np.log(4 * np.pi * t)
+    return {"solve": seconds, "error": np.abs(z - exact["z"]).max(), "signal": exact["z"].max()}
+
+
+def peer(folder: str, **arguments: Any) -> dict[str, Any]:
+    sys.path.append(folder)
+    from benchmarks.performance.peer import race
+
+    return race(**arguments)
+
+
+if __name__ == "__main__":
+    jobs = {job.__name__: job for job in (command, sweep, lbfgs, forward, peer)}
+    report = jobs[sys.argv[1]](**json.loads(sys.argv[2]))  # type: ignore[operator]
+    report["megabytes"] = MPI.COMM_WORLD.allreduce(megabytes("VmHWM"))
+    if MPI.COMM_WORLD.rank == 0:
+        print(json.dumps(report))

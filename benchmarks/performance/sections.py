@@ -1,0 +1,190 @@
+"""The sections of the performance page. Each runs its jobs and returns its text."""
+
+import subprocess
+import sys
+from collections.abc import Callable, Sequence
+from math import log
+
+from benchmarks.performance.bench import Bench, Inversion
+
+PATIENCE = 20
+"""A peer is stopped at this many times our time."""
+MARGIN = 1.01
+"""A peer has reached our error once it is within this factor."""
+PEER = (
+    "dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0 pyadjoint-ad==2026.10.0 checkpoint_schedules==1.0.4 "
+    "h5py==3.16.0 sympy==1.14.0 mpmath==1.4.1"
+)
+PEER_TUNING = {"method": "L-BFGS-B", "maxcor": 10, "ftol": 0, "inflation": 1, "smoothing": 0.05}
+
+
+def table(*rows: Sequence[object]) -> str:
+    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
+    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+
+def _s(seconds: float) -> str:
+    return f"{seconds:.2f} s" if seconds < 1 else f"{seconds:.1f} s"
+
+
+def _mb(megabytes: float) -> str:
+    return f"{megabytes:,.0f} MB"
+
+
+def _inversions(first: str, runs: dict[str, Inversion]) -> str:
+    head = [first, "Whole command", "Stage 1", "Stage 2", "Peak memory", "Error"]
+    rows = [
+        [name, _s(r.seconds), _s(r.stage(1)), _s(r.stage(2)), _mb(r.megabytes), f"{r.error:.3f}"]
+        for name, r in runs.items()
+    ]
+    return table(head, *rows)
+
+
+def _verdict(reached: bool, ratio: float) -> str:
+    if reached:
+        return f"It reached our error in **{ratio:.1f} times** our time."
+    return f"It had **not reached our error after {ratio:.1f} times** our time."
+
+
+def plane(bench: Bench) -> str:
+    """A 2-D inversion"""
+    bench.forget_forms()
+    cold = bench.job("command", words=bench.words("A2"))["wall"]
+    runs = {case: bench.invert(case) for case in ("A2", "A10")}
+    return f"""{_inversions("Case", runs)}
+
+The rest of the command is imports, reading the data and drawing. The first run on a machine also compiles
+the forms, and took {_s(cold)}."""
+
+
+def peer(bench: Bench) -> str:
+    """Against dolfinx-adjoint"""
+    if not (bench.peer / "dolfinx_adjoint").exists():
+        pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--target", str(bench.peer)]
+        subprocess.run([*pip, *PEER.split()], check=True)
+    ours = bench.invert("A2")
+    chosen = {key: ours.summary["refinement"][key] for key in ("weight", "cells")}
+    goal = {"error": MARGIN * ours.error, "seconds": (0.5 if bench.small else PATIENCE) * ours.seconds}
+    theirs = bench.job("peer", folder=str(bench.peer), case="A2", **chosen, **goal, **PEER_TUNING)
+    figures = table(
+        ["A2", "Time", "Peak memory", "Error"],
+        ["fem-gelfand, the whole command", _s(ours.seconds), _mb(ours.megabytes), f"{ours.error:.3f}"],
+        [
+            f"dolfinx-adjoint 0.4, {theirs['evaluations']} gradients",
+            _s(theirs["seconds"]),
+            _mb(theirs["megabytes"]),
+            f"{theirs['error']:.3f}",
+        ],
+    )
+    return f"""{figures}
+
+{_verdict(theirs["error"] <= goal["error"], theirs["seconds"] / ours.seconds)}
+
+The peer (`benchmarks/performance/peer.py`) has stage 2's mesh, time steps, compressed data, total variation
+and bound, and starts from a = 0. Before the race its misfit is checked against ours, and its gradient against
+a difference. Its clock runs only while it minimises, and its error is the least at any iterate.
+
+Its optimiser is L-BFGS-B with 10 updates, and it is given the weight that stage 2 chose. At 100 gradients that
+was the best of what we tried: 5 to 100 updates, 1 to 300 times the weight, smoothings of the prior from 0.01 to
+0.2, and truncated Newton (TNC). Most of its time is dolfinx-adjoint's symbolic work in each adjoint step."""
+
+
+def lbfgs(bench: Bench) -> str:
+    """Stage 1 against plain L-BFGS"""
+    run = bench.warm_job("lbfgs", case="A2", patience=2 if bench.small else PATIENCE, margin=MARGIN)
+    names = {"ours": "BLMVM with the Gauss-Newton metric", "plain": "Plain L-BFGS (`--minimiser lbfgs`)"}
+    rows = [
+        [name, _s(r["seconds"]), f"{r['iterations']:,}", f"{r['error']:.3f}", f"{r['distance']:.0%}"]
+        for key, name in names.items()
+        for r in [run[key]]
+    ]
+    return f"""{table(["A2", "Stage 1", "Iterations", "Error", "Distance of a from the minimiser's"], *rows)}
+
+Plain L-BFGS is the paper's optimiser. Here it has our functional and our start.
+{_verdict(run["reached"], run["plain"]["seconds"] / run["ours"]["seconds"])}"""
+
+
+def ranks(bench: Bench) -> str:
+    """A 3-D inversion, on one rank and on two"""
+    one, two = (bench.invert("K3d", ranks=n) for n in (1, 2))
+    return f"""{_inversions("K3d", {"1 rank": one, "2 ranks": two})}
+
+Two ranks are **{one.seconds / two.seconds:.2f} times** as fast as one. The two answers differ by
+{two.distance(one):.1e} in relative L2 norm."""
+
+
+def grid(bench: Bench) -> str:
+    """Stage 1 on finer 3-D grids"""
+    n, m, huge = (6, 12, 100) if bench.small else (20, 40, 100)
+    coarse, fine = (bench.invert("K3d", "--no-refine", "--nodes", str(k), ranks=2) for k in (n, m))
+    slower, larger = fine.stage(1) / coarse.stage(1), fine.megabytes / coarse.megabytes
+    figures = table(
+        ["K3d, 2 ranks", "Stage 1", "Peak memory", "Iterations", "Error"],
+        *(
+            [f"{k}³ nodes", _s(r.stage(1)), _mb(r.megabytes), r.iterations, f"{r.error:.3f}"]
+            for k, r in ((n, coarse), (m, fine))
+        ),
+        ["Ratio", f"{slower:.1f}", f"{larger:.1f}", f"{fine.iterations / coarse.iterations:.2f}", ""],
+    )
+    # Fixed costs flatten the measured growth, but no method beats the number of nodes.
+    power = max(log(slower) / log(m / n), 3)
+    core_hours = 2 * fine.stage(1) * (huge / m) ** power / 3600
+    memory = coarse.megabytes + (fine.megabytes - coarse.megabytes) * (huge**3 - n**3) / (m**3 - n**3)
+    return f"""{figures}
+
+**An estimate, not a measurement:** if time goes on growing like n^{power:.1f} and memory like n³, stage 1 on
+{huge}³ nodes needs about {core_hours:.2g} core-hours and {memory / 1000:.0f} GB in all. On 16 ranks at half
+efficiency that is {core_hours * 60 / 8:.0f} minutes. Nothing here has run on more than four ranks or on more
+than one machine, and the [limit on `--nodes`](reference.md#limits) would have to be raised."""
+
+
+def oversubscribed(bench: Bench) -> str:
+    """Four ranks"""
+    cases = {"A2, both stages": ["A2"], "K3d, stage 1 on 12³ nodes": ["K3d", "--no-refine", "--nodes", "12"]}
+    rows = []
+    for name, words in cases.items():
+        one, four = (bench.invert(*words, ranks=n) for n in (1, 4))
+        rows.append([name, f"{one.error:.3f}", f"{four.error:.3f}", f"{four.distance(one):.1e}"])
+    return f"""{table(["Case", "Error, 1 rank", "Error, 4 ranks", "Relative difference of a"], *rows)}
+
+This checks agreement only: ranks that share a core wait for each other."""
+
+
+def sweep(bench: Bench) -> str:
+    """Many inversions in one process"""
+    count = 3 if bench.small else 20
+    resident = bench.job("sweep", case="A2", count=count)["resident"]
+    marks = sorted({1, 2, count // 2, count})
+    figures = table(["After inversion", *marks], ["Resident memory", *(_mb(resident[i - 1]) for i in marks)])
+    return f"""{figures}
+
+Each is A2 with a new noise seed."""
+
+
+def samples(bench: Bench) -> str:
+    """Ten times the time samples"""
+    short, long = (bench.invert("A2", samples=n) for n in (800, 8000))
+    size = bench.file("A2", 8000).stat().st_size / bench.file("A2", 800).stat().st_size
+    return f"""{_inversions("A2", {"800 samples": short, "8,000 samples": long})}
+
+A file {size:.1f} times as large takes **{long.seconds / short.seconds:.2f} times** the time and
+**{long.megabytes / short.megabytes:.2f} times** the memory."""
+
+
+def forward(bench: Bench) -> str:
+    """Simulating heat data"""
+    rows = []
+    for case in ("A2",) if bench.small else ("A2", "A10", "K3d"):
+        run = bench.warm_job("forward", case=case)
+        error = [f"{run['error']:.1e}", f"{run['error'] / run['signal']:.3%}"]
+        rows.append([case, _s(run["solve"]), _mb(run["megabytes"]), *error])
+    head = ["Case", "`simulate`", "Peak memory", "Largest error in ln u", "Over the largest ln(u/u0)"]
+    return f"""{table(head, *rows)}
+
+The errors are against the reference traces, on one rank."""
+
+
+SECTIONS: dict[str, Callable[[Bench], str]] = {
+    section.__name__: section
+    for section in (plane, peer, lbfgs, ranks, grid, oversubscribed, sweep, samples, forward)
+}
