@@ -65,7 +65,7 @@ def peer(bench: Bench) -> str:
     ours = bench.invert("A2")
     chosen = {key: ours.summary["refinement"][key] for key in ("weight", "cells")}
     goal = {"error": MARGIN * ours.error, "seconds": (0.5 if bench.small else PATIENCE) * ours.seconds}
-    theirs = bench.job("peer", folder=str(bench.peer), case="A2", **chosen, **goal, **PEER_TUNING)
+    theirs = bench.job("peer", 1, folder=str(bench.peer), case="A2", **chosen, **goal, **PEER_TUNING)
     figures = table(
         ["A2", "Time", "Peak memory", "Error"],
         ["fem-gelfand, the whole command", _s(ours.seconds), _mb(ours.megabytes), f"{ours.error:.3f}"],
@@ -84,9 +84,9 @@ The peer (`benchmarks/performance/peer.py`) has stage 2's mesh, time steps, comp
 and bound, and starts from a = 0. Before the race its misfit is checked against ours, and its gradient against
 a difference. Its clock runs only while it minimises, and its error is the least at any iterate.
 
-Its optimiser is L-BFGS-B with 10 updates, and it is given the weight that stage 2 chose. At 100 gradients that
-was the best of what we tried: 5 to 100 updates, 1 to 300 times the weight, smoothings of the prior from 0.01 to
-0.2, and truncated Newton (TNC). Most of its time is dolfinx-adjoint's symbolic work in each adjoint step."""
+Its optimiser is L-BFGS-B with 10 updates, and it is given the weight that stage 2 chose. At 100 gradients
+that was the best of what we tried: 5 to 100 updates, 1 to 300 times the weight, smoothings of the prior from
+0.01 to 0.2, and truncated Newton (TNC). Most of its time is dolfinx-adjoint's symbolic work in the adjoint."""
 
 
 def lbfgs(bench: Bench) -> str:
