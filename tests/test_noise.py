@@ -43,7 +43,9 @@ def test_stated_levels_are_returned_as_stated():
 def test_uneven_times_gaps_and_underflow_make_no_floor(name, seed):
     rng, data = np.random.default_rng(seed), unstated(name, 0.01, seed)
     data = at_times(data, rng.random(len(data.times)) < 0.6)
-    values = np.where(rng.random(data.dirichlet.shape) < 0.3, np.nan, data.dirichlet.astype("f4"))
+    values = np.where(
+        rng.random(data.dirichlet.shape) < 0.3, np.nan, data.dirichlet * (abs(data.dirichlet) > 1e-60)
+    )
     assert noise_levels(replace(data, dirichlet=values)) == (pytest.approx(0.01, rel=0.15), 0, 0)
 
 
@@ -56,6 +58,12 @@ def test_a_floor_is_found_when_negative_samples_are_clipped():
     data = unstated("A10", floor=1e-3)
     found = noise_levels(replace(data, dirichlet=np.maximum(data.dirichlet, 0)))
     assert found[1] == pytest.approx(1e-3 * data.dirichlet.max(), rel=0.2)
+
+
+def test_single_precision_has_a_floor_where_it_underflows():
+    data = unstated("A2")
+    floor = noise_levels(replace(data, dirichlet=data.dirichlet.astype("f4")))[1]
+    assert floor == pytest.approx(1.4e-45 / 12**0.5, rel=0.5, abs=0)
 
 
 def test_rounding_to_fixed_decimals_is_a_floor():
@@ -134,6 +142,15 @@ def test_faulty_sensors_are_found_and_do_not_change_the_noise(name, floor, fault
     spoilt = replace(data, dirichlet=values)
     assert np.flatnonzero(suspect_sensors(spoilt)[0]).tolist() == np.flatnonzero(bad).tolist()
     assert noise_levels(spoilt) == pytest.approx(noise_levels(data), rel=0.3, abs=0)
+
+
+@pytest.mark.parametrize("name", ["A10", "A2_wave"])
+@pytest.mark.parametrize("floor", [0, 1e-3])
+@pytest.mark.parametrize("factor", [-1, 0.07])
+def test_neumann_data_of_the_wrong_sign_or_scale_are_suspect(name, floor, factor):
+    data = measure(name, floor=floor)
+    dirichlet, neumann = suspect_sensors(replace(data, neumann=factor * data.neumann))
+    assert neumann.all() and not dirichlet.any()
 
 
 @seeded

@@ -67,6 +67,11 @@ def sensor_faults(data: Measurements, neumann: bool = False) -> Array:
     wrong = np.zeros(len(points), bool)
     wrong[judged] = _off_by_a_factor(points[judged] / data.prism.length, ratio[:, judged], error[:, judged])
     mark(wrong, "out of scale with its neighbours")
+    if neumann and (judged := np.flatnonzero(judged & ~wrong)).size:
+        some = judged[:: 1 + len(judged) // 20]
+        factor = _against_dirichlet(data, rows, points[some], g[:, some], empty[:, some], floor / gain)
+        if factor < 0.5 or factor > 2:
+            mark(faults == "", f"{factor:.3g} times the x1-derivative that `dirichlet` implies")
     return faults
 
 
@@ -93,6 +98,29 @@ def _band_ratios(
     )
     ratio = total / weight
     return ratio, np.maximum(np.abs(ratio), 1) / np.sqrt(weight)
+
+
+def _against_dirichlet(
+    data: Measurements, rows: Array, points: Array, g: Array, empty: Array, floor: float
+) -> float:
+    """The scale of Neumann traces over that of the nearest Dirichlet ones, as the signal arrives; else NaN.
+
+    A flux -D ∂u/∂x1, or a derivative along the inward normal, shows here.
+    """
+    peak, reached = np.abs(empty).max(0), np.maximum.accumulate(np.abs(empty))
+    least = np.maximum((1e-6 if data.kind == "heat" else 0.05) * peak, 10 * floor)
+    arriving = (reached > least) & (reached < np.minimum(100 * least, 0.7 * peak))
+    nearest = np.linalg.norm(points[:, None] - data.points, axis=-1).argmin(1)
+    field = data.dirichlet[np.ix_(rows, nearest)] / empty_response(
+        data, data.times[rows], data.points[nearest]
+    )
+    factors = column_medians(np.where(arriving, g / empty / field, np.nan))
+    factors = factors[np.isfinite(factors)]
+    if not len(factors):
+        return np.nan
+    # Dirichlet traces that are lost in noise give factors that do not agree.
+    factor = float(np.median(factors))
+    return factor if np.median(np.abs(factors / factor - 1)) < 0.2 else np.nan
 
 
 def _silent(ratio: Array, error: Array, judged: Array) -> Array:

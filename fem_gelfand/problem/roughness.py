@@ -16,6 +16,7 @@ MEDIAN_OF_NORMAL = 0.6745
 TINY, HUGE = 1e-290, 1e100
 # Of its peak: a computed wave has this much before its arrival, and no instrument so little.
 ROUND_OFF = 1e-9
+SINGLE_QUANTUM = 2.0**-149
 
 
 @np.errstate(all="ignore")
@@ -46,6 +47,8 @@ def estimate_noise(
         floor = 0.0
     elif not (gain > 25 and _is_floor(floor, sizes[sizes > TINY], rough, level)):
         s, floor = alone
+    if (sizes[sizes > 0] < 1e-40).any() and np.array_equal(sizes, sizes.astype("f4"), equal_nan=True):
+        floor = max(floor, SINGLE_QUANTUM / 12**0.5)  # Stored in single precision, which ends here.
     return min(float(np.sqrt(3) * s), 0.99), floor
 
 
