@@ -10,6 +10,7 @@ from benchmarks.paper.bench import Bench, with_table
 from benchmarks.paper.convergence import least_curvature
 from benchmarks.paper.estimates import carleman_constant
 from benchmarks.paper.manufactured import smooth_system
+from benchmarks.paper.pictures import Panel, sheet
 from benchmarks.reference import ROOT
 from fem_gelfand.convexification.printed.functional import Functional
 from fem_gelfand.convexification.printed.settings import Printed
@@ -58,3 +59,12 @@ def test_the_carleman_constant_holds_up_with_the_neumann_condition_and_collapses
     kept, lost = (np.array([carleman_constant(20, e, neumann) for e in (1, 4)]) for neumann in (True, False))
     assert kept[1] > kept[0] / 2
     assert lost[1] < lost[0] / 1000
+
+
+def test_a_solid_panel_is_drawn_at_half_the_value_of_largest_size():
+    a = np.zeros((4, 4, 4))
+    a[1, 1, 1], a[2, 2, 2] = -6, 1
+    title = sheet([[Panel("", a, solid=True)]]).axes[0].get_title()
+    if "no OpenGL" in title:
+        pytest.skip("PyVista cannot draw here.")
+    assert title.strip() == "surface a = -3"

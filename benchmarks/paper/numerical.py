@@ -120,7 +120,7 @@ def gradient(bench: Bench) -> None:
             )
     both[0].axhline(runs.printed_settings(bench).tolerance, color="0.3", linestyle=":", label="stopping rule")
     for axes in both:
-        axes.legend()
+        axes.legend(fontsize=8)
     header = ["Scheme", "Minimiser", "Iterations", "First norm", "Last norm", "Converged", "Error"]
     bench.table("gradient", header, sorted(table, key=lambda row: str(row[0])))
     bench.picture("gradient", figure)
