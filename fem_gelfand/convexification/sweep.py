@@ -17,7 +17,7 @@ from fem_gelfand.fem.parallel import total
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.problem.arrays import Array
 
-NEGLIGIBLE = 30.0
+NEGLIGIBLE = 12.0
 """Directions in which CᵀC is less than this times P are left to the minimiser."""
 MOST_DIRECTIONS = 600
 

@@ -23,15 +23,16 @@ MODELS = {
 }
 """By dimension: models, each with the signal-to-noise ratio at which its error is about the noise."""
 MODES = {2: 200, 3: 500}
-PROBES = 4
+PROBES = {2: 4, 3: 2}
+"""Solves in a batch: enough to hide the cost of a call, few enough to stay in the cache."""
 
 
 class HeatMisfit:
     """Heat data against the finite-element model, on the modes that the data can determine.
 
     The gradient is always the true one, by an adjoint solve. The Jacobian, which is only the metric, starts
-    as the one at a = 0. Tangent solves probe its error, and adjoint solves mend it, until that is below the
-    noise: a few dozen solves in place of one for every mode.
+    as the one at a = 0. Tangent solves probe its error, and adjoint solves mend it, until that is well below
+    the noise: a few dozen solves in place of one for every mode.
 
     Attributes:
         offset: With `free_offset`, the logarithm of the factor on the source's strength that fits best.
@@ -69,12 +70,13 @@ class HeatMisfit:
         spectrum = Spectrum(self._jacobian, self._comm)
         # Far from the fit the step is coarse, and a coarser Jacobian will do.
         size = rms(self._a) / max(1.0, rms(self._residual) / 3)
-        for done in range(0, len(jacobian), PROBES):
-            probes = _likely_steps(spectrum, self._a.shape, size, rng)
-            errors = self._basis @ self._model.tangent(probes).reshape(PROBES, -1).T - jacobian @ probes.T
-            error = np.linalg.norm(errors) / np.sqrt(PROBES)
+        batch = PROBES[self._a.ndim]
+        for done in range(0, len(jacobian), batch):
+            probes = _likely_steps(spectrum, (batch, *self._a.shape), size, rng)
+            errors = self._basis @ self._model.tangent(probes).reshape(batch, -1).T - jacobian @ probes.T
+            error = np.linalg.norm(errors) / np.sqrt(batch)
             self._progress.tick(f"  Jacobian: {done} corrections leave an error of {error:.2g}")
-            if error < 1:
+            if error < np.sqrt(len(jacobian)) / 14:
                 break
             jacobian += errors @ np.linalg.pinv(probes.T)
             left = np.linalg.qr(errors)[0]
@@ -90,10 +92,10 @@ class HeatMisfit:
         self._stepper.destroy()
 
 
-def _likely_steps(spectrum: Spectrum, cells: Sequence[int], size: float, rng: np.random.Generator) -> Array:
-    """(PROBES, cells): random changes of a that are smooth over a cell and that the data leave open."""
-    blurs = [np.exp(-(np.subtract.outer(range(n), range(n)) ** 2) / 2) for n in cells]
-    steps = kronecker(blurs, rng.standard_normal((PROBES, *cells))).reshape(PROBES, -1)
+def _likely_steps(spectrum: Spectrum, shape: Sequence[int], size: float, rng: np.random.Generator) -> Array:
+    """(batch, cells): random changes of a that are smooth over a cell and that the data leave open."""
+    blurs = [np.exp(-(np.subtract.outer(range(n), range(n)) ** 2) / 2) for n in shape[1:]]
+    steps = kronecker(blurs, rng.standard_normal(shape)).reshape(shape[0], -1)
     steps *= size / steps.std()
     data = steps @ spectrum.jacobian.T
     return steps - spectrum.estimate(data + rng.standard_normal(data.shape), size)

@@ -11,7 +11,8 @@ from fem_gelfand.fem.parallel import share, total
 from fem_gelfand.problem.arrays import Array, rms
 from fem_gelfand.refinement.spectrum import Spectrum
 
-BOUND_PENALTY = 0.1
+BOUND_PENALTY = 0.5
+"""ADMM's penalty on leaving the bounds, over that on the gradient."""
 RELAXATION = 1.8
 ROUND = 25
 """Iterations between updates of the weight and tests for convergence."""
@@ -77,7 +78,7 @@ class TotalVariation:
         for _ in range(60):
             before = bounded
             weight, size = rule(bounded)
-            threshold = size / 5
+            threshold = size / 7
             penalty = weight * self._area / threshold
             slope_gap, bound_gap = (threshold * m for m in self.multipliers)
             push = threshold / BOUND_PENALTY * self.tilt

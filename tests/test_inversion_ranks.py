@@ -1,0 +1,37 @@
+import numpy as np
+import pytest
+from ranks import on_ranks
+
+SCRIPT = """
+import sys
+import numpy as np
+from mpi4py import MPI
+import fem_gelfand as fg
+from benchmarks import reference
+from fem_gelfand.convexification import stage
+from fem_gelfand.forward.ratio_space import Resolution
+from fem_gelfand.refinement import heat
+
+name, path = sys.argv[1:]
+settings = {}
+if name == "K3d":
+    # Small, but through the code that large grids take.
+    stage.LARGEST_FRONT, heat.MODELS[3], heat.MODES[3] = 0, ((Resolution(3, 3, 2.5), 1e3),), 100
+    settings = {"convexification": fg.Convexification(nodes=9), "refinement": fg.Refinement(cells=8)}
+data = reference.measure(name, 0.03, samples=200)
+result = fg.invert(data, bounds=(0, None), start="coons" if settings else "random", quiet=True, **settings)
+assert result.converged
+assert all(np.array_equal(a, result.a) for a in MPI.COMM_WORLD.allgather(result.a))
+if MPI.COMM_WORLD.rank == 0:
+    np.savez(path, a=result.a, a_convex=result.a_convex, resolution=result.resolution)
+"""
+
+
+@pytest.mark.parametrize("name", ["A2", "K3d"])
+def test_two_ranks_recover_what_one_does(name, tmp_path):
+    for ranks in (1, 2):
+        run = on_ranks(ranks, "-m", "mpi4py", "-c", SCRIPT, name, tmp_path / f"{ranks}.npz")
+        assert run.returncode == 0, run.stderr
+    one, two = np.load(tmp_path / "1.npz"), np.load(tmp_path / "2.npz")
+    for key, most in (("a_convex", 1e-3), ("a", 1e-2), ("resolution", 1e-2)):
+        assert np.linalg.norm(two[key] - one[key]) < most * np.linalg.norm(one[key])

@@ -1,0 +1,141 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from mpi4py import MPI
+
+import fem_gelfand as fg
+from benchmarks import reference
+from fem_gelfand.fem.progress import Progress
+from fem_gelfand.forward.ratio import RatioStepper
+from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
+from fem_gelfand.problem.traces import heat_traces
+from fem_gelfand.refinement.born import BornKernel
+from fem_gelfand.refinement.compression import TraceModes, leading_modes
+from fem_gelfand.refinement.heat import HeatMisfit
+from fem_gelfand.refinement.heat_model import HeatModel
+from fem_gelfand.refinement.total_variation import TotalVariation
+
+SELF = MPI.COMM_SELF
+QUIET = Progress(SELF, quiet=True)
+
+
+@pytest.fixture(scope="module", params=["A2", "K3d"])
+def small(request):
+    """A coarse model with its trace modes and its kernel at a = 0, on 6 cells a side."""
+    data = reference.measure(request.param, samples=100)
+    traces = heat_traces(replace(data, points=data.points[::3], dirichlet=data.dirichlet[:, ::3]))
+    space, clock = RatioSpace(traces.prism, 4.0, Resolution(2, 3, 3), SELF), Clock(4.0, 0.02, 0, 3)
+    modes, edges = TraceModes(traces, clock, 1e-12), traces.prism.nodes([6] * traces.prism.dim)
+    model = HeatModel(RatioStepper(space, clock), modes, edges)
+    return model, modes, BornKernel(space.lines, clock.times[1:], edges), (6,) * traces.prism.dim
+
+
+def test_tangent_passes_a_taylor_test(small):
+    model, modes, _, cells = small
+    a, direction = np.random.default_rng(0).uniform(0, 3, (2, *cells))
+    base = modes(*model.solve(a))
+    slope = model.tangent(direction.reshape(1, -1))[0]
+    remainders = [
+        np.linalg.norm(modes(*model.solve(a + h * direction)) - base - h * slope) for h in (0.04, 0.02)
+    ]
+    assert np.log2(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.03)
+
+
+def test_adjoint_passes_a_dot_product_test(small):
+    model, modes, kernel, cells = small
+    rng = np.random.default_rng(1)
+    model.solve(rng.uniform(0, 3, cells))
+    directions, weights = rng.standard_normal((2, kernel.cells)), rng.standard_normal((2, *modes.data.shape))
+    forward = np.einsum("api,bpi->ab", weights, model.tangent(directions))
+    np.testing.assert_allclose(model.adjoint(weights) @ directions.T, forward, rtol=1e-6)
+
+
+def test_separable_kernel_is_the_models_jacobian_at_zero(small):
+    model, modes, kernel, cells = small
+    basis, jacobian = leading_modes(modes, kernel, 20, False, SELF, QUIET)
+    np.testing.assert_allclose(basis @ basis.T, np.eye(20), atol=1e-9)
+    model.solve(np.zeros(cells))
+    true = model.adjoint(basis[:6].reshape(6, *modes.data.shape))
+    assert (np.linalg.norm(jacobian[:6] - true, axis=1) < 0.03 * np.linalg.norm(true, axis=1)).all()
+
+
+def test_approximate_jacobian_gives_the_true_gradient():
+    misfit = HeatMisfit(heat_traces(reference.measure("A2")), (10, 10), False, SELF, QUIET)
+    a, direction = np.random.default_rng(2).uniform(0, 3, (2, 10, 10))
+    r = misfit.residual(a).modes
+    slope = -r @ misfit.linearise() @ direction.ravel()
+    remainders = [
+        (misfit.residual(a + h * direction).modes ** 2).sum() / 2 - r @ r / 2 - h * slope
+        for h in (0.02, 0.01)
+    ]
+    assert np.log2(remainders[0] / remainders[1]) == pytest.approx(2, abs=0.05)
+
+
+def test_total_variation_of_a_rectangle_is_its_perimeter():
+    a = np.zeros((80, 60))
+    a[20:60, :30] = 3
+    assert TotalVariation(np.array([2.0, 1.0]), a.shape, (0, 9), SELF)(a) == pytest.approx(3 * 3, rel=0.01)
+
+
+@settings(max_examples=8)
+@given(seed=st.integers(0, 99), cells=st.sampled_from([(6, 5), (4, 3, 3)]), low=st.sampled_from([-np.inf, 0]))
+def test_no_change_within_the_bounds_improves_on_the_tv_solution(seed, cells, low):
+    rng, prior = np.random.default_rng(seed), TotalVariation(np.ones(len(cells)), cells, (low, 1.0), SELF)
+    jacobian = 3 * rng.standard_normal((12, np.prod(cells)))
+    data = jacobian @ rng.uniform(-1, 2, np.prod(cells))
+    a, _ = prior.solve(jacobian, data, np.zeros(cells), lambda _: (5.0, 1.0), 1e-7)
+
+    def objective(a):
+        return ((jacobian @ a.ravel() - data) ** 2).sum() / 2 + 5 * prior(a)
+
+    assert low <= a.min() and a.max() <= 1
+    others = (a + 0.01 * rng.standard_normal((200, *cells)) * (rng.uniform(size=(200, *cells)) < 0.1)).clip(
+        low, 1
+    )
+    assert objective(a) <= min(map(objective, others)) + 1e-4
+
+
+@pytest.mark.parametrize(
+    ("name", "noise", "most"), [("A2", 0.01, 0.55), ("A10", 0.01, 0.46), ("A2", 0, 0.42)]
+)
+def test_refinement_recovers_the_reference_letter_and_its_integral(name, noise, most):
+    result = fg.invert(reference.measure(name, noise), bounds=(0, None), quiet=True)
+    score = reference.score(reference.truth(name), result.axes, result.a)
+    assert result.converged and not result.warnings and result.a.min() >= 0
+    assert score.error < most and score.integral == pytest.approx(1, abs=0.02)
+
+
+def discs(first, second):
+    x, y = np.meshgrid(*[(np.arange(80) + 0.5) / 80] * 2, indexing="ij")
+    a = first * (np.hypot(x - 0.3, y - 0.7) < 0.15) + second * (np.hypot(x - 0.7, y - 0.35) < 0.17)
+    true = fg.Coefficient(a, (1, 1), (2, 2))
+    return true, fg.simulate(true, noise=0.01, quiet=True)
+
+
+def test_both_signs_are_recovered_without_bounds():
+    true, data = discs(3.0, -3.0)
+    result = fg.invert(data, quiet=True)
+    assert result.converged and reference.score(true, result.axes, result.a).error < 0.5
+
+
+@pytest.mark.parametrize("value", [4.0, -4.0])
+def test_sharp_prior_finds_the_value_of_two_discs(value):
+    true, data = discs(value, value)
+    tv, sharp = (fg.invert(data, refinement=fg.Refinement(prior=p), quiet=True) for p in ("tv", "sharp"))
+    assert sharp.converged and sharp.summary["refinement"]["inclusion_value"] == pytest.approx(
+        value, rel=0.35
+    )
+    assert reference.score(true, sharp.axes, sharp.a).error < reference.score(true, tv.axes, tv.a).error
+
+
+def test_a_given_weight_is_used_and_smooths():
+    data = reference.measure("A2")
+    chosen = fg.invert(data, quiet=True)
+    weight = 30 * chosen.summary["refinement"]["weight"]
+    given = fg.invert(data, refinement=fg.Refinement(weight=weight), quiet=True)
+    variation = TotalVariation(np.ones(2), chosen.a.shape, (-9, 9), SELF)
+    assert given.summary["refinement"]["weight"] == pytest.approx(weight)
+    assert variation(given.a) < 0.9 * variation(chosen.a)
