@@ -175,6 +175,17 @@ def test_gaps_and_a_short_record_are_bridged_and_reported():
     assert "T is 2 and not 4" in result.warnings[1]
 
 
+def test_samples_drowned_by_a_noise_floor_do_not_reach_the_logarithm():
+    expected = invert(measure("A2")).a
+    assert invert(measure("A2", floor=1e-4)).a == pytest.approx(expected, abs=0.05 * abs(expected).max())
+
+
+def test_data_that_would_overflow_the_functional_are_refused():
+    data = measure("A2")
+    with pytest.raises(InputError, match="would overflow"):
+        invert(replace(data, neumann=1e100 * data.neumann))
+
+
 def test_data_without_a_flux_are_refused():
     with pytest.raises(InputError, match="needs the Neumann data"):
         invert(replace(measure("A2"), neumann=None, neumann_points=None))

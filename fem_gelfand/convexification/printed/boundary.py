@@ -4,6 +4,8 @@ Only departures from the heat kernel are interpolated, in time and along the bou
 is put back exactly, so that sampling costs the scheme nothing.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.interpolate import RBFInterpolator
 
@@ -15,9 +17,11 @@ from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.empty import log_heat
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.problem.noise import noise_levels
 from fem_gelfand.problem.prism import Prism
 
 MOST_UNKNOWNS = 500_000
+LARGEST_RATE = 1e20
 NEIGHBOURS = 16
 
 
@@ -26,11 +30,28 @@ def log_kernel(x: Array, t: Array) -> Array:
     return -(x**2).sum(1)[:, None] / (4 * t) - x.shape[1] / 2 * np.log(4 * np.pi * t)
 
 
+def above_floor(data: Measurements) -> Measurements:
+    """The record with gaps where additive noise drowns it, since there its logarithm means nothing."""
+    _, *floors = noise_levels(data)
+    dirichlet, neumann = (
+        None if g is None else np.where(abs(g) >= 5 * floor, g, np.nan)
+        for g, floor in zip((data.dirichlet, data.neumann), floors, strict=True)
+    )
+    assert dirichlet is not None
+    return replace(data, dirichlet=dirichlet, neumann=neumann)
+
+
 def printed_system(data: Measurements, settings: Printed) -> System:
     """The system whose boundary data are time differences of ln g0 and g1/g0."""
     grid, levels = discretise(data, settings)
-    w, w_x1 = log_traces(data, grid, levels.times)
-    lift = grid.lift(w @ levels.difference.T, w_x1 @ levels.difference.T)
+    with np.errstate(all="ignore"):
+        w, w_x1 = log_traces(data, grid, levels.times)
+        lift = grid.lift(w @ levels.difference.T, w_x1 @ levels.difference.T)
+    if not abs(lift).max() < LARGEST_RATE:
+        raise InputError(
+            "The boundary values of ∂t ln u are so large that the printed functional would overflow. "
+            "Check the units of the data and the diffusivity, or use a later Printed.first_time."
+        )
     return System(grid, levels, log_kernel(grid.points, levels.times[:1])[:, 0], lift)
 
 

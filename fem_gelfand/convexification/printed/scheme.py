@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.convexification.printed.boundary import printed_system
+from fem_gelfand.convexification.printed.boundary import above_floor, printed_system
 from fem_gelfand.convexification.printed.functional import Functional
 from fem_gelfand.convexification.printed.settings import Printed
 from fem_gelfand.convexification.printed.solve import solve
@@ -35,7 +35,7 @@ def invert_printed(
         raise InputError(f"There is no start named {start!r}. Choose coons or random.")
     with progress.phase("printed scheme"):
         heat = wave_to_heat(data) if data.kind == "wave" else data
-        system = printed_system(heat, settings)
+        system = printed_system(above_floor(heat), settings)
         with Functional(system, settings, comm) as functional:
             functional.assign(system.start(seed if start == "random" else None))
             run = solve(functional, settings, progress)
