@@ -52,22 +52,21 @@ def test_constant_coefficient_grows_like_exp_at(value):
     assert np.abs(z - value * 4.0).max() < 1e-5
 
 
-@pytest.mark.parametrize("order", [3, 4])
-def test_error_falls_at_the_order_of_the_time_stepping(order):
-    errors = [oscillator_error(Clock(1.0, 0.1, step, order), size=0.15, growth=0.15) for step in (0.1, 0.05)]
-    assert np.log2(errors[0] / errors[1]) > order - 0.5
+def test_error_falls_like_the_cube_of_the_time_step():
+    errors = [oscillator_error(Clock(1.0, 0.1, step), size=0.15, growth=0.15) for step in (0.08, 0.04)]
+    assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.4)
     assert errors[1] < 5e-4
 
 
 def test_error_falls_at_least_like_the_cube_of_the_cell_size():
     # The upwind lean costs up to one of the four orders of cubic elements.
-    errors = [oscillator_error(Clock(0.5, 0.1, 0.02), omega=2.0, size=h, growth=h) for h in (1, 0.25)]
+    errors = [oscillator_error(Clock(0.5, 0.1, 0.01), omega=2.0, size=h, growth=h) for h in (1, 0.25)]
     assert np.log2(errors[0] / errors[1]) / 2 > 3
     assert errors[1] < 1e-4
 
 
 def test_growth_by_sixty_orders_of_magnitude_follows_mehlers_kernel():
-    clock = Clock(4.0, 0.01, 0.1, tolerance=1e-5)
+    clock = Clock(4.0, 0.01, 0.06, tolerance=5e-6)
     assert oscillator_error(clock, height=40.0, omega=2.0, size=0.2, growth=0.1, radius=3.0) < 2e-3
 
 
@@ -97,19 +96,29 @@ def test_high_contrast_and_long_times_agree_with_another_discretisation(value, e
     assert np.sign(value) * z[-1].min() > 0.1
 
 
-@pytest.mark.parametrize("source", [(2.99, -0.4), (4.0, 0.4), (11.0, 9.0)])
+@pytest.mark.parametrize("source", [(2.99, -0.4), (4.0, 0.4), (11.0, 9.0), (11.0, 9.0, -3.0)])
 def test_weak_coefficient_gives_the_born_integral_for_any_source(source):
     # To first order, ln(u/u0) is the integral of a along the Brownian bridge from source to sensor.
-    value, lower, upper, source = 1e-3, np.array([3.0, -1.0]), np.array([5.0, -0.25]), np.array(source)
-    points, times = np.array([[3.0, -1.0], [5.0, -0.5], [3.7, -0.25]]), np.array([0.5, 3.0])
-    data = fg.simulate(
-        fg.Coefficient(np.full((1, 1), value), lower, upper), source=source, points=points, times=times
-    )
+    dim, value, times = len(source), 1e-3, np.array([0.4, 1.0, 3.0])
+    places = np.array([[3.0, -1.0, 0.0], [5.0, -0.25, 1.0], [5.0, -0.5, 0.4], [3.7, -0.25, 0.9]])
+    lower, upper, *_ = points = places[:, :dim] - source
+    weak = fg.Coefficient(np.full((1,) * dim, value), lower, upper)
+    scheme = replace(Discretisation.suited_to(weak, 3.0), size={2: 0.1, 3: 0.22}[dim])
+    z = log_ratio(weak, points, times, scheme, COMM, QUIET)[0]
     t, s = times[:, None], (np.arange(20000)[:, None, None, None] + 0.5) / 20000
-    mean, spread = source + s * (points - source), np.sqrt(2 * t[..., None] * s * (1 - s))
+    mean, spread = s * points, np.sqrt(2 * t[..., None] * s * (1 - s))
     born = value * t * (ndtr((upper - mean) / spread) - ndtr((lower - mean) / spread)).prod(-1).mean(0)
-    z = np.log(4 * np.pi * t * data.dirichlet) + ((points - source) ** 2).sum(1) / (4 * t)
     assert np.abs(z - born).max() < 3e-3 * born.max()
+
+
+def test_traces_scale_with_the_unit_of_length():
+    def record(k):
+        letter = fg.letter("T", 3 / k**2, lower=[k, 0], upper=[2 * k, k])
+        return fg.simulate(letter, source=[k, 2 * k], times=k**2 * np.array([0.1, 0.3]), quiet=True)
+
+    unit, large = record(1), record(8)
+    assert large.dirichlet * 8**2 == pytest.approx(unit.dirichlet, rel=1e-4)
+    assert large.neumann * 8**3 == pytest.approx(unit.neumann, rel=1e-3)
 
 
 @pytest.mark.parametrize("dim", [2, 3])

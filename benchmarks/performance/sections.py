@@ -86,7 +86,7 @@ a difference. Its clock runs only while it minimises, and its error is the least
 
 Its optimiser is L-BFGS-B with 10 updates, and it is given the weight that stage 2 chose. At 100 gradients
 that was the best of what we tried: 5 to 100 updates, 1 to 300 times the weight, smoothings of the prior from
-0.01 to 0.2, and truncated Newton (TNC). Most of its time is dolfinx-adjoint's symbolic work in the adjoint."""
+0.01 to 0.2, and truncated Newton (TNC). Most of its time is symbolic work in the adjoint steps."""
 
 
 def lbfgs(bench: Bench) -> str:

@@ -38,7 +38,7 @@ class Grade:
     aspect: int
 
 
-GRADES = {2: Grade(0.05, 0.35, 0.02, 0.3, 1e-5, 1000), 3: Grade(0.14, 0.8, 0.11, 0.7, 1e-4, 100)}
+GRADES = {2: Grade(0.05, 0.35, 0.02, 0.3, 5e-6, 1000), 3: Grade(0.14, 0.8, 0.11, 0.7, 1e-4, 100)}
 LARGEST_RADIUS = 10_000
 LARGEST_LOG = 600
 
@@ -72,9 +72,7 @@ class Discretisation:
                 f"The prism is over {grade.aspect} times as long as it is thick, too thin to mesh. "
                 "Pad the coefficient with zeros."
             )
-        # BDF4 amplifies the ripples that the flow carries outward, which matters on a long way out.
-        step, order = (0.1, 4) if end < 12 else (0.06, 3)
-        clock = Clock(end, min(0.05, 0.5 / contrast, end / 10), step, order, grade.tolerance)
+        clock = Clock(end, min(0.05, 0.5 / contrast, end / 10), 0.06, grade.tolerance)
         return cls(3, float(radius), size, grade.growth, clock)
 
 

@@ -1,6 +1,6 @@
 """Time stepping of ρ_t = Δρ - (x/t)·∇ρ + aρ, ρ(0) = 1, the ratio of u to the heat kernel.
 
-The scheme is BDF, exponentially fitted: each step differentiates ρ exp(-μt), where μ is the growth
+The scheme is BDF3, exponentially fitted: each step differentiates ρ exp(-μt), where μ is the growth
 rate that the step before it saw. Long steps then follow a ρ that grows by many orders of magnitude.
 """
 
@@ -21,6 +21,8 @@ from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.lagged import LaggedSolver
 from fem_gelfand.problem.arrays import Array
 
+ORDER = 3
+"""BDF4 is unstable for the ripples that the flow carries outward, and fails for a distant source."""
 UPWIND = 0.1
 
 
@@ -29,7 +31,7 @@ class Clock:
     """Steps are taken in σ, where t = scale sinh²σ, until t reaches `end`.
 
     Equal steps of σ grow geometrically after `scale`. The first are so short that the start, at lower
-    orders, does not spoil `order`.
+    orders, does not spoil the third.
 
     Attributes:
         step: The longest step of σ.
@@ -40,7 +42,6 @@ class Clock:
     end: float
     scale: float
     step: float
-    order: int = 4
     tolerance: float = np.inf
 
     def sigma(self, t: Array | float) -> Array:
@@ -49,8 +50,8 @@ class Clock:
     def after(self, times: Array, departure: float) -> float:
         """The time level that follows `times`."""
         sigma, step = self.sigma(times[-2:]), self.step
-        if len(times) > self.order + 1:
-            factor = (self.tolerance / max(departure, 1e-30)) ** (1 / (self.order + 1))
+        if len(times) > ORDER + 1:
+            factor = (self.tolerance / max(departure, 1e-30)) ** (1 / (ORDER + 1))
             step = np.clip(np.diff(sigma)[0] * np.clip(factor, 0.7, 1.1), step / 16, step)
         return float(self.scale * np.sinh(sigma[-1] + step) ** 2)
 
@@ -87,14 +88,14 @@ def march(rho: fem.Function, a: fem.Function, clock: Clock) -> Generator[tuple[f
             t, times = clock.after(np.array(levels), departure), np.array(levels[-len(past) :])
             expected = logs[-1] + rate * (t - times[-1])
             history = np.exp(logs + rate * (t - times) - expected)[:, None] * np.array(past)
-            slopes = _lagrange(np.append(times[-clock.order :], t)).derivative(t)
+            slopes = _lagrange(np.append(times[-ORDER:], t)).derivative(t)
             reaction_diffusion.copy(system, same)
             system.axpy(1 / t, transport, same)
             system.axpy(slopes[-1] + rate, mass, same)
 
             # Solve for the correction to an extrapolation, so that the tolerance scales with the signal.
             guess = _lagrange(times)(t) @ history
-            work.array[:] = slopes[:-1] @ history[-clock.order :]
+            work.array[:] = slopes[:-1] @ history[-ORDER:]
             mass.mult(work, load)
             work.array[:] = guess
             system.multAdd(work, load, load)
@@ -105,7 +106,7 @@ def march(rho: fem.Function, a: fem.Function, clock: Clock) -> Generator[tuple[f
             departure = work.norm(PETSc.NormType.INFINITY) / peak
             levels.append(t)
             rate += np.log(peak) / (t - times[-1])
-            past, logs = [*past[-clock.order :], new / peak], [*logs[-clock.order :], expected + np.log(peak)]
+            past, logs = [*past[-ORDER:], new / peak], [*logs[-ORDER:], expected + np.log(peak)]
             rho.x.array[: len(new)] = past[-1]
             rho.x.scatter_forward()
             yield t, logs[-1]
