@@ -140,7 +140,8 @@ than one machine, and the [limit on `--nodes`](reference.md#limits) would have t
 
 def oversubscribed(bench: Bench) -> str:
     """Four ranks"""
-    cases = {"A2, both stages": ["A2"], "K3d, stage 1 on 12³ nodes": ["K3d", "--no-refine", "--nodes", "12"]}
+    n = "6" if bench.small else "12"
+    cases = {"A2, both stages": ["A2"], f"K3d, stage 1 on {n}³ nodes": ["K3d", "--no-refine", "--nodes", n]}
     rows = []
     for name, words in cases.items():
         one, four = (bench.invert(*words, ranks=n) for n in (1, 4))
