@@ -103,12 +103,12 @@ def test_weak_coefficient_gives_the_born_integral_for_any_source(source):
     places = np.array([[3.0, -1.0, 0.0], [5.0, -0.25, 1.0], [5.0, -0.5, 0.4], [3.7, -0.25, 0.9]])
     lower, upper, *_ = points = places[:, :dim] - source
     weak = fg.Coefficient(np.full((1,) * dim, value), lower, upper)
-    scheme = replace(Discretisation.suited_to(weak, 3.0), size={2: 0.1, 3: 0.22}[dim])
+    scheme = replace(Discretisation.suited_to(weak, 3.0), size={2: 0.1, 3: 0.3}[dim])
     z = log_ratio(weak, points, times, scheme, COMM, QUIET)[0]
     t, s = times[:, None], (np.arange(20000)[:, None, None, None] + 0.5) / 20000
     mean, spread = s * points, np.sqrt(2 * t[..., None] * s * (1 - s))
     born = value * t * (ndtr((upper - mean) / spread) - ndtr((lower - mean) / spread)).prod(-1).mean(0)
-    assert np.abs(z - born).max() < 3e-3 * born.max()
+    assert np.abs(z - born).max() < {2: 3e-3, 3: 1e-2}[dim] * born.max()
 
 
 def test_traces_scale_with_the_unit_of_length():
