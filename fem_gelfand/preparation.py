@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from fem_gelfand.problem.faults import sensor_faults
+from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.traces import Traces, heat_traces
+from fem_gelfand.problem.traces import Traces
 
 
 @dataclass(frozen=True, eq=False)
@@ -16,13 +17,11 @@ class Prepared:
 
     Attributes:
         data: The measurements, with the fitted amplitude if they are of waves.
-        free_amplitude: Whether the amplitude of heat data is still to be fitted.
         unit: The user's a for a dimensionless a of 1.
     """
 
     data: Measurements
     traces: Traces
-    free_amplitude: bool
     unit: float
     warnings: tuple[str, ...]
 
@@ -54,4 +53,4 @@ def prepare(data: Measurements, fit_amplitude: bool, first_time: float) -> Prepa
     # The transform has turned the faulty sensors of wave data into gaps.
     left_out = tuple(faults.values()) if heat is data else None
     traces = heat_traces(heat, fit_amplitude, first_time, left_out)
-    return Prepared(data, traces, fit_amplitude, heat.diffusivity / data.prism.length**2, warnings)
+    return Prepared(data, traces, heat.diffusivity / data.prism.length**2, warnings + traces.warnings)

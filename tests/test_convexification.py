@@ -11,9 +11,9 @@ from fem_gelfand.convexification.boundary import BoundaryData, boundary_data
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.levels import Levels
 from fem_gelfand.convexification.stage import build_functional
+from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.problem.surface import Surface
-from fem_gelfand.problem.traces import heat_traces
 
 SELF = MPI.COMM_SELF
 
@@ -59,7 +59,7 @@ def test_gradient_and_hessian_pass_taylor_tests():
     x, direction = functional.vector(start.far(functional, 0)), functional.vector(start.far(functional, 1))
     gradient, spare = x.duplicate(), x.duplicate()
     value = functional(x, gradient)
-    steps = 1e-3 / 2 ** np.arange(3)
+    steps = [1e-3, 5e-4, 2.5e-4]
     remainders = [
         abs(functional(x + h * direction, spare) - value - h * gradient.dot(direction)) for h in steps
     ]

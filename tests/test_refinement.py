@@ -11,7 +11,7 @@ from benchmarks import reference
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
-from fem_gelfand.problem.traces import heat_traces
+from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.refinement.born import BornKernel
 from fem_gelfand.refinement.compression import TraceModes, leading_modes
 from fem_gelfand.refinement.heat import HeatMisfit

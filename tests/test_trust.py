@@ -8,7 +8,7 @@ import fem_gelfand as fg
 from benchmarks import reference
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.problem.empty import empty_response
-from fem_gelfand.problem.traces import heat_traces
+from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.refinement.heat import HeatMisfit
 from fem_gelfand.refinement.spectrum import Spectrum
 
@@ -86,12 +86,41 @@ def test_empty_prism_stays_empty(noise, seed, bounds):
     [
         ({}, (0, 0.3), "the bounds"),
         ({}, (None, 0), "the bounds"),
+        ({"noise": 0.0}, (0, None), "the noise is understated"),
         ({"noise": 0.003}, (0, None), "the noise is understated"),
         ({"source": np.array([0.02, 0])}, (None, None), "the source's position"),
         ({"source": np.array([-0.5, 0.4])}, (None, None), "the source's position"),
-        ({"amplitude": 1.5}, (None, None), "the source's position, `amplitude`"),
+        ({"amplitude": 1.5}, (None, None), "`amplitude`"),
     ],
 )
 def test_data_that_cannot_be_fitted_name_their_cause_first(change, bounds, cause):
     result = fg.invert(replace(reference.measure("A2"), **change), bounds=bounds, quiet=True)
     assert any(f"Likely causes: {cause}" in warning for warning in result.warnings)
+
+
+def test_glitches_are_left_out():
+    data = reference.measure("A2")
+    hit = np.random.default_rng(5).uniform(size=data.dirichlet.shape) < 1e-3
+    hit[:5] = False
+    traces = heat_traces(replace(data, dirichlet=np.where(hit, 9.9e37, data.dirichlet)))
+    assert np.array_equal(traces.dirichlet.weights == 0, hit)
+    assert f"{hit.sum()} samples" in traces.warnings[0]
+
+
+def test_rounded_coordinates_are_noticed_and_corrected():
+    data = reference.measure("A2")
+    rounded = replace(data, points=data.points.round(3), neumann_points=data.neumann_points.round(3))
+    result = fg.invert(rounded, bounds=(0, None), quiet=True)
+    assert len(result.warnings) == 1 and "sensors' positions" in result.warnings[0]
+    assert reference.score(reference.truth("A2"), result.axes, result.a).error < 0.58
+
+
+def test_a_slip_of_units_is_refused():
+    with pytest.raises(fg.InputError, match="diffusivity"):
+        fg.invert(replace(reference.measure("A2"), diffusivity=1e3), quiet=True)
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4, 0.05])
+@pytest.mark.parametrize("name", ["A2", "A10", "SZ2"])
+def test_sound_data_need_no_correction(name, noise):
+    assert heat_traces(reference.measure(name, noise)).warnings == ()

@@ -21,13 +21,16 @@ class TimeModes:
         s = np.log1p(times / self.onset) / np.log1p(self.duration / self.onset)
         return s[:, None] * np.polynomial.legendre.legvander(2 * s - 1, COUNT - 1)
 
-    def precision(self, times: Array, weights: Array, size: float) -> Array:
-        """(traces, COUNT, COUNT): the inverse covariance of `fit`.
+    def prior(self, size: float) -> Array:
+        """The precision of a weak prior, which tames a fit over times without usable samples.
 
-        It includes a weak prior, which tames the fit over times without usable samples: coefficients
-        that start at `size` and halve from each mode to the next.
+        Its coefficients start at `size`, and halve from each mode to the next.
         """
-        return gram(self(times), weights) + np.diag(4.0 ** np.arange(COUNT) / size**2)
+        return 4.0 ** np.arange(COUNT) / size**2
+
+    def precision(self, times: Array, weights: Array, size: float) -> Array:
+        """(traces, COUNT, COUNT): the inverse covariance of `fit`."""
+        return gram(self(times), weights) + np.diag(self.prior(size))
 
     def fit(self, times: Array, values: Array, weights: Array, size: float) -> Array:
         """(traces, COUNT): the coefficients of `values`, (times, traces), of variance 1/`weights`."""

@@ -39,6 +39,12 @@ class TraceModes:
         powers, axes = np.linalg.eigh(gram(basis, weights))
         seen = powers > 1e-13 * powers[:, -1:]
         whiten = (seen / np.sqrt(np.where(seen, powers, 1)))[..., None] * axes.swapaxes(1, 2)
+        # What may remain of a term c/t is more noise, along one direction of each trace's modes.
+        spread = np.sqrt(np.r_[traces.drift_variance, np.zeros(len(neumann.points))])[:, None]
+        self._drifts = spread[:, 0] > 0
+        drift = spread * np.einsum("pij,pj->pi", whiten, weights.T @ (basis / self._t))
+        root = np.sqrt(1 + (drift**2).sum(1))[:, None, None]
+        whiten -= drift[:, :, None] * drift[:, None] @ whiten / (root * (root + 1))
         self.data: Array = np.einsum("pij,pj->pi", whiten, (weights * self._values).T @ basis)
         self.offset: Array = np.einsum("pij,pj->pi", whiten, (weights * self._coupling).T @ basis)
         """The response to a constant added to z."""
@@ -60,6 +66,9 @@ class TraceModes:
         """Of the residuals of the raw samples, in units of their noise."""
         residual = self._values - self._coupling * (self._sample @ z + offset)
         residual[:, self.first_neumann :] -= self._t * self._sample @ slope
+        weights, drifting = self._weights[:, self._drifts], residual[:, self._drifts]
+        drift = (weights * drifting / self._t).sum(0) / ((weights / self._t**2).sum(0) + 1e-300)
+        residual[:, self._drifts] -= drift / self._t
         return float(
             np.einsum("tp,tp,tp->", self._weights, residual, residual) / np.count_nonzero(self._weights)
         )

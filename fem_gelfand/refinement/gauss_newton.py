@@ -66,16 +66,24 @@ def gauss_newton(
     for number in range(first, len(misfits)):
         misfit, last, done = misfits[number], number == len(misfits) - 1, False
         a, residual = _admissible(misfit, a, prior.bounds)
+        slow = 0
         while not done:
             # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
             noise = min(noise, max(1.0, rms(residual.modes) / 3))
             now = _step(misfit, a, residual, noise, prior, settings.weight, last, comm)
-            change = rms(now.a - a) / max(rms(now.a), 1e-300)
+            change = rms(now.a - a) / max(rms(now.a), rms(a), 1e-300)
+            # Data that cannot be fitted show as a large misfit that hardly falls.
+            slow = (slow + 1) * (rms(now.residual.modes) > max(0.85 * rms(residual.modes), 3))
             a, residual, taken, steps = now.a, now.residual, taken + 1, steps + 1
             progress.say(
                 f"  step {steps}: χ² a mode {rms(residual.modes) ** 2:.3g}, a changed by {change:.1%}"
             )
-            done = now.settled or now.stuck or taken >= (settings.max_steps if last else PASSING_STEPS)
+            done = (
+                now.settled
+                or now.stuck
+                or slow > 2
+                or taken >= (settings.max_steps if last else PASSING_STEPS)
+            )
             if done:
                 taken, noise = 0, np.inf
             if not (done and last):

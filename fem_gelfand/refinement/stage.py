@@ -36,7 +36,7 @@ def refine(
 
         misfits = wave_misfits(data, cells, comm, progress)
     else:
-        misfits = [HeatMisfit(prepared.traces, cells, prepared.free_amplitude, comm, progress)]
+        misfits = [HeatMisfit(prepared.traces, cells, prepared.traces.free_amplitude, comm, progress)]
     limits = (bounds[0] / unit, bounds[1] / unit)
     prior = TotalVariation(prism.sides, cells, limits, comm)
     start = np.zeros(cells) if settings.from_zero else result.a / unit

@@ -23,15 +23,24 @@ def sharpen(smooth: Iterate, prior: TotalVariation) -> tuple[Array, float] | Non
     if size == 0:
         return None
     data = smooth.residual.modes + jacobian @ smooth.a.ravel()
-    allowed = (smooth.residual.modes**2).sum() + 2 * smooth.noise**2
     plateau = (smooth.a**3).sum() / (smooth.a**2).sum()
+
+    def solve(a: Array) -> tuple[Array, float]:
+        a = prior.solve(jacobian, data, a.clip(*prior.bounds), lambda _: (smooth.weight, size), 5e-3)[0]
+        return a, ((jacobian @ a.ravel() - data) ** 2).sum() / smooth.noise**2
+
+    # The yardstick is the fit of one sign, since a free sign also fits some of the noise.
+    prior.bounds = (0, bounds[1]) if plateau > 0 else (bounds[0], 0)
+    start, allowed = solve(smooth.a)
+    if allowed > ((smooth.residual.modes / smooth.noise) ** 2).sum() + 4 * np.sqrt(2 * len(data)):
+        return None
     for value in dict.fromkeys((plateau * 1.1 ** np.arange(1, 11)).clip(*bounds)):
         prior.bounds = (min(value, 0), max(value, 0))
-        a = smooth.a.clip(*prior.bounds)
+        a = start.clip(*prior.bounds)
         for pressure in PRESSURES:
             # The tangent of the concave penalty a (value - a).
             prior.tilt = pressure * (2 * a - value) / abs(value)
-            a = prior.solve(jacobian, data, a, lambda _: (smooth.weight, size), 5e-3)[0]
-        if ((jacobian @ a.ravel() - data) ** 2).sum() <= allowed:
+            a, misfit = solve(a)
+        if misfit <= allowed + 2:
             return a, float(value)
     return None
