@@ -21,7 +21,7 @@ from fem_gelfand.convexification.printed.functional import Functional as Printed
 from fem_gelfand.convexification.stage import build_functional, descend
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.settings import Convexification
-from fem_gelfand.problem.traces import heat_traces
+from fem_gelfand.problem.heat_record import heat_traces
 
 LETTER = Case("A")
 NODES = 12
