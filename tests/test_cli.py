@@ -1,18 +1,20 @@
 """The commands: what they pass on, what they print and how they end, on one rank and on two."""
 
 import os
+import re
 import subprocess
 import sys
 from dataclasses import replace
 
 import numpy as np
 import pytest
-from ranks import on_ranks
+from ranks import ROOT, on_ranks
 from records import assert_same, small
 
 import fem_gelfand as fg
 from benchmarks.reference import measure
 from fem_gelfand.cli import main, petsc
+from fem_gelfand.cli.parser import COMMANDS
 
 
 @pytest.fixture
@@ -152,6 +154,28 @@ def test_files_are_converted_without_the_solver_or_mpi(run):
     done = subprocess.run([sys.executable, "-c", code, "convert", "data.npz", "new.csv"], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
     assert_same(fg.load("new.csv"), small())
+
+
+def test_help_prints_in_an_ascii_locale():
+    command, ascii_only = (
+        [sys.executable, "-m", "fem_gelfand", "invert", "--help"],
+        {"PYTHONIOENCODING": "ascii"},
+    )
+    done = subprocess.run(command, env=os.environ | ascii_only, capture_output=True, text=True)
+    assert done.returncode == 0 and "--carleman-exponent" in done.stdout
+
+
+def test_the_reference_names_every_flag(run):
+    reference = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    flags = {
+        flag for name in COMMANDS for flag in re.findall(r"--[a-z-]*[a-z]\b(?!-)", run(f"{name} --help")[1])
+    }
+    assert len(flags) > 30 and {flag for flag in flags if flag not in reference} == set()
+
+
+def test_two_ranks_convert_once(run):
+    done = on_ranks(2, "-m", "fem_gelfand", "convert", "data.npz", "new.csv", timeout=120)
+    assert (done.returncode, done.stdout) == (0, "Wrote new.csv: 4 times at 3 sensors.\n")
 
 
 def test_two_ranks_refuse_with_one_message(run, tmp_path):

@@ -20,4 +20,4 @@ def main(arguments: Sequence[str] | None = None) -> int:
             parsed = parse(ours, speaks=ranks.root)
             return int(parsed.run(parsed, ranks))
 
-    return session.run(command)
+    return session.run(command, solves=ours[:1] in (["simulate"], ["invert"]))

@@ -1,5 +1,6 @@
 """One message and one exit status for all ranks, however a command ends."""
 
+import io
 import os
 import signal
 import sys
@@ -47,7 +48,7 @@ class Session:
     def say(self, text: str) -> None:
         if self.root:
             try:
-                print(_printable(text, sys.stdout), flush=True)
+                print(text, flush=True)
             except OSError:  # A closed pipe or a full disk must not undo the work.
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
@@ -82,12 +83,16 @@ class Session:
         os._exit(128 + number)
 
 
-def run(command: Callable[[Session], int]) -> int:
+def run(command: Callable[[Session], int], solves: bool = True) -> int:
+    """Run `command` and return its status. One that `solves` nothing starts MPI only under a launcher."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     session, message = Session(), ""
     with _stoppable(session), warnings.catch_warnings():
         warnings.showwarning = session.warn
         warnings.simplefilter("default", UserWarning)
-        session.join()
+        if solves or any(name.startswith(("PMI_", "PMIX_", "OMPI_COMM_")) for name in os.environ):
+            session.join()
         try:
             status = command(session)
         except SystemExit as done:  # After --help or --version.
@@ -113,12 +118,7 @@ def _explain(error: Exception) -> str:
 
 def _complain(text: str) -> None:
     with suppress(OSError):
-        print(f"fem-gelfand: {_printable(text, sys.stderr)}", file=sys.stderr, flush=True)
-
-
-def _printable(text: str, stream: Any) -> str:
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    return text.encode(encoding, "backslashreplace").decode(encoding)
+        print(f"fem-gelfand: {text}", file=sys.stderr, flush=True)
 
 
 @contextmanager
