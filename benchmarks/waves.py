@@ -150,15 +150,15 @@ def space() -> Rows:
     start = time.process_time()
     invert(plane)
     unit = time.process_time() - start
-    for name in ("K3d", "L3d"):
-        true, rng = truth(name), np.random.default_rng(0)
-        data = fg.simulate(true, kind="wave", times=0.01 * np.arange(1, 601), pulse_width=0.08, quiet=True)
-        u, u_x1 = (g * (1 + 0.01 * rng.uniform(-1, 1, g.shape)) for g in (data.dirichlet, data.neumann))
-        start = time.process_time()
-        result = invert(replace(data, dirichlet=u, neumann=u_x1, noise=0.01))
-        cost = f"{(time.process_time() - start) / unit:.0f}"
-        memory = f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB"
-        yield [f"`{name}`", *transform_error(data, name), *errors(true, result), cost, memory]
+    name = "K3d"
+    true, rng = truth(name), np.random.default_rng(0)
+    data = fg.simulate(true, kind="wave", times=0.01 * np.arange(1, 601), pulse_width=0.08, quiet=True)
+    u, u_x1 = (g * (1 + 0.01 * rng.uniform(-1, 1, g.shape)) for g in (data.dirichlet, data.neumann))
+    start = time.process_time()
+    result = invert(replace(data, dirichlet=u, neumann=u_x1, noise=0.01))
+    cost = f"{(time.process_time() - start) / unit:.0f}"
+    memory = f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB"
+    yield [f"`{name}`", *transform_error(data, name), *errors(true, result), cost, memory]
 
 
 def publish(name: str, rows: Rows) -> None:

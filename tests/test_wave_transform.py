@@ -153,3 +153,23 @@ def test_a_dense_and_long_record_is_averaged_and_not_thinned():
         assert np.linalg.norm(error, axis=0).max() < 3 * heat.noise / np.sqrt(3)
         found.append(heat.noise)
     assert found[0] / found[1] == pytest.approx(4, rel=0.1)
+
+
+def test_dead_sensors_do_not_bias_the_fitted_strength():
+    data = measure("A2_wave")
+    traces = 5 * data.dirichlet
+    traces[:, :4] = 0
+    assert front_amplitude(replace(data, dirichlet=traces)) == pytest.approx(5, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    "change, cause",
+    [
+        ({"amplitude": 1e9}, "first arrivals"),
+        ({"amplitude": 1e-3}, "first arrivals"),
+        ({"speed": 1e3}, "too wide"),
+    ],
+)
+def test_a_slip_of_units_is_refused(change, cause):
+    with pytest.raises(InputError, match=cause):
+        wave_to_heat(replace(measure("A2_wave"), **change))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.sparse as sp
 
-from fem_gelfand.forward.wave_incident import incident_traces
+from fem_gelfand.forward.wave_incident import incident, incident_traces
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
@@ -19,6 +19,7 @@ from fem_gelfand.problem.noise import noise_levels, suspect_sensors
 LEAD = 6.0
 """Nothing arrives more than this many pulse widths ahead of the direct ray."""
 
+WIDEST = 0.6
 MOST_TIMES = 20_000
 
 
@@ -64,6 +65,11 @@ def scattered_record(data: Measurements) -> Record:
     unit = data.amplitude * length ** (1 - dim) / data.speed
     sigma, floor, neumann_floor = noise_levels(data)
 
+    if width > WIDEST:
+        raise InputError(
+            f"The pulse is too wide: in one `pulse_width` a wave travels {width:.3g} times the prism's size, "
+            f"and {WIDEST} is the most that shows a. Check `pulse_width` and `speed`, or use a shorter pulse."
+        )
     first = float(data.prism.distance(data.source)) / length - LEAD * width
     farthest = np.linalg.norm(data.points - data.source, axis=1).max() / length
     # Later samples weigh less than exp(-16) in the transform at its latest time.
@@ -86,6 +92,12 @@ def scattered_record(data: Measurements) -> Record:
         return _resample(x, slope, means, rest, noise, grid, width)
 
     suspect, neumann_suspect = suspect_sensors(data)
+    seen = _front_amplitude(data, suspect)
+    if seen is not None and not 0.1 < seen / data.amplitude < 10:
+        raise InputError(
+            f"The first arrivals are {seen / data.amplitude:.2g} times as strong as the stated source makes "
+            "them. Check `amplitude` (or use --fit-amplitude), `speed`, `pulse_width` and the zero of time."
+        )
     groups = [group(data.points, np.where(suspect, np.nan, data.dirichlet), floor, False)]
     if data.neumann is not None and data.neumann_points is not None:
         traces = np.where(neumann_suspect, np.nan, data.neumann)
@@ -109,20 +121,26 @@ def too_short(data: Measurements) -> InputError:
 
 
 def front_amplitude(data: Measurements) -> float:
-    """The source's strength, from the first arrivals at the third of the sensors nearest to it."""
-    assert data.pulse_width is not None
-    x, width = data.points - data.source, data.pulse_width * data.speed
-    r = np.linalg.norm(x, axis=1)
-    near = r <= np.quantile(r, 1 / 3)
-    model = incident_traces(x[near], data.times * data.speed, width) / data.speed
-    traces = data.dirichlet[:, near]
-    front = (np.abs(data.times[:, None] * data.speed - r[near]) < 2 * width) & np.isfinite(traces)
-    if not front.any():
+    """The source's strength, from the first arrivals at the third of the sound sensors nearest to it."""
+    amplitude = _front_amplitude(data, suspect_sensors(data)[0])
+    if amplitude is None or amplitude <= 0:
         raise InputError(
-            "No sample shows the first arrival, so the source's strength cannot be fitted. "
-            "State `amplitude` in the data."
+            "No sample shows a positive first arrival, so the source's strength cannot be fitted. "
+            "Check `speed` and the sign of the traces, or state `amplitude` in the data."
         )
-    return float(traces[front].sum() / model[front].sum())
+    return amplitude
+
+
+def _front_amplitude(data: Measurements, suspect: Array) -> float | None:
+    assert data.pulse_width is not None
+    x, width, path = data.points - data.source, data.pulse_width * data.speed, data.times * data.speed
+    r = np.linalg.norm(x, axis=1)
+    front = (np.abs(path[:, None] - r) < 2 * width) & np.isfinite(data.dirichlet) & ~suspect
+    if not front.any():
+        return None
+    rows, sensors = np.nonzero(front & (r <= np.quantile(r[front.any(0)], 1 / 3)))
+    model = incident(data.prism.dim, r[sensors], path[rows], width) / data.speed
+    return float(data.dirichlet[rows, sensors].sum() / model.sum())
 
 
 def _bins(times: Array, size: float) -> sp.csr_array:
