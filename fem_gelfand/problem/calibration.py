@@ -41,19 +41,22 @@ def calibrate(modes: TimeModes, times: Array, z: Array, weights: Array, free_off
     scatter = max(float((weights * residual**2).sum()) / np.count_nonzero(weights), 1.0)
     size = size_of(modes(times) @ coefficients[:, :-2].T, weights)
     # Only what exceeds both the noise and the modes' own misfit is beyond doubt.
-    least = MISFIT_OF_MODES * size
+    weights = np.minimum(weights / scatter, (MISFIT_OF_MODES * size) ** -2)
 
     def common_offset(z: Array, drift: bool) -> float:
         coefficients, variances, _ = _loose_fit(modes, times, z, weights, size, drift=drift)
         precision = 1 / variances[:, -2]
         offset = float(np.average(coefficients[:, -2], weights=precision))
-        return offset if free_offset or abs(offset) > 8 * np.sqrt(scatter / precision.sum()) + least else 0.0
+        return (
+            offset
+            if free_offset or abs(offset) > 8 / np.sqrt(precision.sum()) + MISFIT_OF_MODES * size
+            else 0.0
+        )
 
     offset = common_offset(z, drift=True)
     coefficients, variances, _ = _loose_fit(modes, times, z - offset, weights, size, constant=False)
-    drift, variance = coefficients[:, -1] * times[0], scatter * variances[:, -1] * times[0] ** 2
-    first = times[(weights > 0).argmax(0)]
-    if np.mean(drift**2 / (variance + (least * first) ** 2)) > 2 + 6 / np.sqrt(len(drift)):
+    drift, variance = coefficients[:, -1] * times[0], variances[:, -1] * times[0] ** 2
+    if np.mean(drift**2 / variance) > 2 + 6 / np.sqrt(len(drift)):
         return Calibration(offset, drift, variance)
     return Calibration(common_offset(z, drift=False), 0 * drift, 0 * variance)
 

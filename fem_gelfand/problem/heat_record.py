@@ -157,7 +157,7 @@ def _miscalibration(found: Calibration, distances: Array, fit_amplitude: bool) -
     error = rms(np.sqrt(np.maximum(distances**2 - 4 * found.drift, 0)) - distances)
     start = "The data cannot be fitted as stated: "
     if found.drift.any():
-        fact = f"{start}the arrival times misplace the sensors by {error:.2%} of the prism's size."
+        fact = f"{start}the arrival times misplace the sensors by {100 * error:.3g}% of the prism's size."
         if error > 0.5:
             raise InputError(f"{fact} Likely causes: {GEOMETRY}. Check them and their units; see `inspect`.")
         verdict = "do not trust the picture" if error > 0.02 else "the picture loses some detail"

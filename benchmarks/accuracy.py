@@ -1,0 +1,100 @@
+"""Writes the tables of docs/accuracy.md: python -m benchmarks.accuracy [TABLE ...]"""
+
+from argparse import ArgumentParser
+from collections.abc import Callable
+
+import numpy as np
+from mpi4py import MPI
+
+import fem_gelfand as fg
+from benchmarks import reference, shapes
+from benchmarks.pages import DOCS, markdown, publish
+
+SEEDS = (0, 1, 2)
+PLANE = [("A2", 0), ("A2", 0.001), ("A2", 0.01), ("A10", 0), ("A10", 0.01), ("B2", 0.01), ("Omega2", 0.01)]
+PLANE += [("SZ2", 0.01), ("SZ2", 0.05), ("A30", 0.01), ("A100", 0.01)]
+SPACE = [("K3d", 0), ("K3d", 0.01), ("L3d", 0.01)]
+TUNED = ("A2", "B2", "discs", "ring", "T-far")
+UNSEEN = ("Omega2", "SZ2", "E-wide", "cross", "dots", "negative", "corner", "bump", "signed")
+
+
+def inversions(name: str, noise: float, **settings: object) -> list[fg.Result]:
+    """One for each noise seed, with a ≥ 0 unless the shape has a negative part."""
+    bounds = (None if name in ("negative", "signed") else 0, None)
+    return [
+        fg.invert(
+            shapes.measure(name, noise, seed), bounds=bounds, refinement=fg.Refinement(**settings), quiet=True
+        )
+        for seed in (SEEDS if noise else SEEDS[:1])
+    ]
+
+
+def error(name: str, results: list[fg.Result], field: str = "a") -> str:
+    mean = np.mean([reference.score(shapes.truth(name), r.axes, getattr(r, field)).error for r in results])
+    return f"{mean:.3f}" + ("†" if field == "a" and any(r.warnings for r in results) else "")
+
+
+def stages(cases: list[tuple[str, float]]) -> str:
+    rows = []
+    for name, noise in cases:
+        both, alone = inversions(name, noise), inversions(name, noise, from_zero=True)
+        integral = np.mean([reference.score(shapes.truth(name), r.axes, r.a).integral for r in both])
+        fit = np.mean([r.summary["fit"]["modes"] for r in both])
+        steps = [f"{np.mean([r.summary['refinement']['steps'] for r in runs]):.1f}" for runs in (both, alone)]
+        errors = error(name, both, "a_convex"), error(name, both)
+        rows.append(
+            (
+                name,
+                f"{100 * noise:g}%",
+                *errors,
+                f"{integral:.3f}",
+                f"{fit:.2f}",
+                steps[0],
+                error(name, alone),
+                steps[1],
+            )
+        )
+        report(*rows[-1])
+    return markdown(
+        ("Case", "Noise", "Stage 1", "Stage 2", "Integral", "χ²", "Steps", "From zero", "Its steps"), *rows
+    )
+
+
+def priors() -> str:
+    rows = []
+    for name in TUNED + UNSEEN:
+        tv, sharp = inversions(name, 0.01), inversions(name, 0.01, prior="sharp")
+        rows.append(
+            (
+                name,
+                "yes" if name in TUNED else "no",
+                error(name, tv, "a_convex"),
+                error(name, tv),
+                error(name, sharp),
+            )
+        )
+        report(*rows[-1])
+    return markdown(("Shape", "Used to design `sharp`", "Stage 1", "`tv`", "`sharp`"), *rows)
+
+
+def report(*items: object) -> None:
+    if MPI.COMM_WORLD.rank == 0:
+        print(*items, sep="\t", flush=True)
+
+
+TABLES: dict[str, Callable[[], str]] = {
+    "plane": lambda: stages(PLANE),
+    "space": lambda: stages(SPACE),
+    "priors": priors,
+}
+
+if __name__ == "__main__":
+    parser = ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}; by default all")
+    chosen = parser.parse_args().tables or list(TABLES)
+    if unknown := set(chosen) - set(TABLES):
+        parser.error(f"no table is named {', '.join(unknown)}")
+    for title in chosen:
+        table = TABLES[title]()
+        if MPI.COMM_WORLD.rank == 0:
+            publish(DOCS / "accuracy.md", title, table)
