@@ -65,6 +65,19 @@ def test_an_unknown_strength_is_fitted_from_a_patchy_record_that_starts_before_t
     assert json.loads((tmp_path / "summary.json").read_text())["amplitude"] == pytest.approx(250, rel=0.005)
 
 
+def test_overload_values_are_left_out(invert):
+    data = measure("A2")
+    spoilt = np.where(rng(7).random(data.dirichlet.shape) < 1e-3, 9.9e37, data.dirichlet)
+    assert score(truth("A2"), *invert(replace(data, dirichlet=spoilt), *COARSE)).error < 0.6
+
+
+def test_a_diffusivity_in_the_wrong_unit_is_refused(tmp_path, capsys):
+    replace(measure("A2"), diffusivity=1e3).save(tmp_path / "slip.npz")
+    assert main(["invert", str(tmp_path / "slip.npz"), "-o", str(tmp_path), "-q"]) == 2
+    message = capsys.readouterr().err
+    assert "slip.npz" in message and "`diffusivity`" in message
+
+
 def test_a_killed_run_goes_on_from_its_last_step_on_another_number_of_ranks(invert, tmp_path, capsys):
     whole = invert(measure("A2"), *COARSE)[1]
     command = [
