@@ -15,7 +15,8 @@ def markdown(header: Sequence[object], *rows: Sequence[object]) -> str:
 def publish(page: Path, name: str, table: str) -> None:
     """Put `table` between the comments that bear its name."""
     start, end = f"<!-- table {name} -->\n", "<!-- end -->"
-    before, found, rest = page.read_text().partition(start)
+    before, found, rest = page.read_text("utf-8").partition(start)
     if not found:
         raise LookupError(f"{page} has no place for the table {name}. Add `{start.strip()}` and `{end}`.")
-    atomic.write(page, lambda draft: draft.write_text(f"{before}{start}\n{table}\n{rest[rest.index(end) :]}"))
+    text = f"{before}{start}\n{table}\n\n{rest[rest.index(end) :]}"
+    atomic.write(page, lambda draft: draft.write_text(text, "utf-8"))

@@ -3,7 +3,6 @@
 python -m benchmarks.waves [solvers] [letters] [shapes] [records] [space]
 """
 
-import re
 import resource
 import sys
 import time
@@ -16,7 +15,7 @@ from mpi4py import MPI
 from scipy.interpolate import CubicSpline
 
 import fem_gelfand as fg
-from benchmarks import shapes
+from benchmarks import pages, shapes
 from benchmarks.reference import ROOT, case, measure, score, truth
 from fem_gelfand.io.atomic import write
 from fem_gelfand.plots.panels import Scale, draw_field, draw_scale, place
@@ -162,16 +161,13 @@ def space() -> Rows:
 
 
 def publish(name: str, rows: Rows) -> None:
-    lines = []
+    done = []
     for row in rows:
-        lines.append(f"| {' | '.join(row)} |")
+        done.append(row)
         if MPI.COMM_WORLD.rank == 0:
-            print(lines[-1], flush=True)
-    lines.insert(1, "|" + " --- |" * len(row))
-    table = "\n".join([f"<!-- {name} -->", *lines, "<!-- end -->"])
+            print(*row, sep="\t", flush=True)
     if MPI.COMM_WORLD.rank == 0:
-        page = re.sub(f"<!-- {name} -->.*?<!-- end -->", lambda _: table, PAGE.read_text(), flags=re.DOTALL)
-        write(PAGE, lambda path: path.write_text(page))
+        pages.publish(PAGE, name, pages.markdown(*done))
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 """`python -m fem_gelfand` is the command `fem-gelfand`."""
 
-from fem_gelfand.cli import main
+from fem_gelfand.cli import program
 
-raise SystemExit(main())
+raise SystemExit(program())

@@ -5,8 +5,9 @@ import pytest
 from mpi4py import MPI
 from scipy.linalg import eigh
 
+from benchmarks.pages import publish
 from benchmarks.paper.__main__ import main
-from benchmarks.paper.bench import Bench, with_table
+from benchmarks.paper.bench import Bench
 from benchmarks.paper.convergence import least_curvature
 from benchmarks.paper.estimates import carleman_constant
 from benchmarks.paper.manufactured import smooth_system
@@ -40,7 +41,7 @@ def test_a_table_replaces_its_own_place_in_the_page_and_no_other(tmp_path):
     table = "\n| k | error |\n| --- | --- |\n| 20 | 4.12e4 |\n"
     assert (tmp_path / "paper.md").read_text() == page.replace("old", table)
     with pytest.raises(LookupError, match="no place"):
-        with_table(page, "z", "")
+        publish(tmp_path / "paper.md", "z", "")
 
 
 def test_least_curvature_is_the_smallest_eigenvalue_of_the_dense_hessians():

@@ -11,6 +11,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
+from benchmarks import pages
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.io import atomic
 from fem_gelfand.problem.arrays import Array
@@ -45,13 +46,11 @@ class Bench:
             return dict(file)
 
     def table(self, name: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-        lines = [header, ["---"] * len(header), *rows]
-        text = "".join("| " + " | ".join(map(cell, line)) + " |\n" for line in lines)
+        text = pages.markdown(header, *([cell(x) for x in row] for row in rows))
         print(f"\n{name}\n{text}", flush=True)
         atomic.write(self.folder / f"{name}.md", lambda draft: draft.write_text(text, "utf-8"))
         if self.docs is not None:
-            page = with_table((self.docs / "paper.md").read_text("utf-8"), name, text)
-            atomic.write(self.docs / "paper.md", lambda draft: draft.write_text(page, "utf-8"))
+            pages.publish(self.docs / "paper.md", name, text)
 
     def picture(self, name: str, figure: Figure) -> None:
         path = self.folder / f"{name}.png"
@@ -66,12 +65,3 @@ def cell(value: object) -> str:
     if isinstance(value, str | int):
         return str(value)
     return re.sub(r"e\+?(-?)0*", r"e\1", f"{float(np.asarray(value)):.3g}")
-
-
-def with_table(page: str, name: str, table: str) -> str:
-    """The page with `table` between the comments that bear its name."""
-    start, end = f"<!-- table {name} -->\n", "<!-- end -->"
-    before, found, rest = page.partition(start)
-    if not found:
-        raise LookupError(f"The page has no place for the table {name}. Add `{start.strip()}` and `{end}`.")
-    return f"{before}{start}\n{table}\n{rest[rest.index(end) :]}"

@@ -20,8 +20,8 @@ from fem_gelfand.convexification.printed.boundary import printed_system
 from fem_gelfand.convexification.printed.functional import Functional as PrintedFunctional
 from fem_gelfand.convexification.stage import build_functional, descend
 from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.settings import Convexification
 from fem_gelfand.problem.heat_record import heat_traces
+from fem_gelfand.problem.settings import Convexification
 
 LETTER = Case("A")
 NODES = 12

@@ -18,9 +18,9 @@ def megabytes(key: str) -> float:
 
 
 def command(words: list[str]) -> dict[str, Any]:
-    from fem_gelfand.cli import main
+    from fem_gelfand.cli import program
 
-    if status := main(words):
+    if status := program(words):
         sys.exit(status)
     return {}
 

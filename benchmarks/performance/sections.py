@@ -2,9 +2,10 @@
 
 import subprocess
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from math import log
 
+from benchmarks.pages import markdown as table
 from benchmarks.performance.bench import Bench, Inversion
 
 PATIENCE = 20
@@ -16,11 +17,6 @@ PEER = (
     "h5py==3.16.0 sympy==1.14.0 mpmath==1.4.1"
 )
 PEER_TUNING = {"method": "L-BFGS-B", "maxcor": 10, "ftol": 0, "inflation": 1, "smoothing": 0.05}
-
-
-def table(*rows: Sequence[object]) -> str:
-    lines = [rows[0], ["---"] * len(rows[0]), *rows[1:]]
-    return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
 
 
 def _s(seconds: float) -> str:

@@ -5,7 +5,6 @@ from itertools import product
 
 import numpy as np
 from mpi4py import MPI
-from scipy.spatial import KDTree
 
 from fem_gelfand.fem.parallel import total
 from fem_gelfand.forward.ratio import RatioStepper
@@ -50,7 +49,8 @@ def boundary_data(traces: Traces, surface: Surface, levels: Array, flux: str, co
             normals.any(1),
         )
     if len(traces.neumann.points):
-        near = (normals[:, 0] == 1) & (KDTree(traces.neumann.points).query(points)[0] <= REACH)
+        near = normals[:, 0] == 1
+        near[near] = [np.linalg.norm(traces.neumann.points - x, axis=1).min() <= REACH for x in points[near]]
         measured = surface_fit(surface, modes, times, traces.neumann, 3 * traces.size)
         slopes[near], known[near] = measured[near] @ modes(levels).T / levels, True
     if not known.any():

@@ -1,7 +1,7 @@
 """The time levels of stage 1."""
 
 import numpy as np
-from scipy.interpolate import BarycentricInterpolator
+from numpy.polynomial import chebyshev
 
 from fem_gelfand.problem.arrays import Array
 
@@ -19,8 +19,8 @@ class Levels:
         s = np.r_[0, (1 - np.cos(np.pi * (np.arange(1, count + 1) + 0.5) / (count + 0.5))) / 2]
         span = np.log1p(duration / onset)
         self.times: Array = onset * np.expm1(span * s[1:])
-        # The seed fixes the order of SciPy's products, so that every rank gets the same digits.
-        lagrange = BarycentricInterpolator(s, np.eye(count + 1), rng=0)
-        self.derivative: Array = lagrange.derivative(s[1:])[:, 1:] / (span * (onset + self.times))[:, None]
+        lagrange = np.linalg.inv(chebyshev.chebvander(2 * s - 1, count))[:, 1:]
+        slopes = 2 * chebyshev.chebval(2 * s[1:] - 1, chebyshev.chebder(lagrange)).T
+        self.derivative: Array = slopes / (span * (onset + self.times))[:, None]
         weights = self.times * np.gradient(s)[1:]
         self.weights: Array = weights / weights.sum()

@@ -1,5 +1,6 @@
 """Work that one rank does for all, and sums over ranks."""
 
+import time
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -19,6 +20,10 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
             value = work()
         except Exception as error:
             failure = error
+    # A blocking call would spin, and take a core from the work.
+    waiting = comm.Ibarrier()
+    while not waiting.Test():
+        time.sleep(0.0005)
     value, shared = comm.bcast((value, failure))
     if shared is not None:
         raise failure or shared

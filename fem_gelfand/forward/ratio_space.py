@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from mpi4py import MPI
 from scipy import sparse
-from scipy.interpolate import make_interp_spline
 
 from fem_gelfand.fem.line import Line
 from fem_gelfand.fem.slabs import Slabs
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.arrays import Array, lagrange_stencil
 from fem_gelfand.problem.prism import Prism, grid_points
 
 ORDER = 5
@@ -93,7 +92,7 @@ class Clock:
 
     def __init__(self, duration: float, onset: float, rate: float, per_unit: float) -> None:
         self._onset, self._rate = onset, rate
-        dense = onset * np.expm1(np.linspace(0, np.log1p(duration / onset), 4000))
+        dense = onset * np.expm1(np.linspace(0, np.log1p(duration / onset), 20_000))
         steps = max(int(np.ceil(per_unit * self._s(duration))), 2 * ORDER)
         self.times = np.interp(np.linspace(0, self._s(duration), steps + 1), self._s(dense), dense)
         self.differences = np.zeros((steps + 1, steps + 1))
@@ -113,4 +112,9 @@ class Clock:
 
     def interpolation(self, times: Array) -> Array:
         """(len(times), steps + 1): from values at the steps to values at `times`."""
-        return make_interp_spline(self._s(self.times), np.eye(len(self.times)), 5)(self._s(times))
+        steps = len(self.times) - 1
+        place = self._s(times) / self._s(self.times[-1]) * steps
+        first, weights = lagrange_stencil(place, steps, ORDER)
+        matrix = np.zeros((len(times), steps + 1))
+        np.put_along_axis(matrix, first[:, None] + np.arange(ORDER + 1), np.transpose(weights), 1)
+        return matrix

@@ -1,4 +1,4 @@
-"""The array type of the annotations, and an array's size."""
+"""The array type of the annotations, and small helpers on arrays."""
 
 from typing import Any
 
@@ -11,3 +11,10 @@ Array = NDArray[Any]
 def rms(values: Array) -> float:
     """The root mean square."""
     return float(np.sqrt(np.mean(values**2)))
+
+
+def lagrange_stencil(place: Array, last: Array | int, degree: int) -> tuple[Array, list[Array]]:
+    """To interpolate at `place` among the nodes 0, 1, ..., `last`: the first node used, and the weights."""
+    first = (np.floor(place) - degree // 2).clip(0, last - degree).astype(int)
+    nodes = range(degree + 1)
+    return first, [np.prod([(place - first - j) / (i - j) for j in nodes if j != i], 0) for i in nodes]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.problem.arrays import Array, lagrange_stencil
 from fem_gelfand.problem.prism import Prism
 
 SMOOTHNESS = 0.2
@@ -35,11 +35,9 @@ class Surface:
         """(points, nodes): piecewise polynomial interpolation within the faces."""
         place = (points - self._prism.lower) / self._prism.sides * self._cells
         place = np.where(abs(place - place.round()) < 1e-7, place.round(), place)
-        first = (np.floor(place) - degree // 2).clip(0, self._cells - degree).astype(int)
-        stencil = range(degree + 1)
-        lagrange = [np.prod([(place - first - j) / (i - j) for j in stencil if j != i], 0) for i in stencil]
+        first, lagrange = lagrange_stencil(place, self._cells, degree)
         parts = []
-        for offset in product(stencil, repeat=self._prism.dim):
+        for offset in product(range(degree + 1), repeat=self._prism.dim):
             weight = np.prod([lagrange[i][:, axis] for axis, i in enumerate(offset)], 0)
             node = self.number[tuple((first + offset).T)]
             used = np.flatnonzero((weight != 0) & (node >= 0))

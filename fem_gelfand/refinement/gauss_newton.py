@@ -15,8 +15,6 @@ from fem_gelfand.refinement.misfit import Misfit, Residual
 from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.total_variation import TotalVariation
 
-SHARE = 2.0
-"""The weight rule: β TV(a) is this many times the number of modes that the data determine."""
 TOLERANCE = 0.03
 """Of the relative change of a in the last step."""
 PASSING_STEPS = 3
@@ -49,11 +47,15 @@ def gauss_newton(
     a: Array,
     prior: TotalVariation,
     settings: Refinement,
+    share: float,
     checkpoint: Checkpoint,
     comm: MPI.Comm,
     progress: Progress,
 ) -> tuple[Iterate, int]:
     """Fit each misfit in turn, the last to convergence, from `a` or from where the checkpoint left off.
+
+    Args:
+        share: The weight rule makes β TV(a) this many times the number of modes that the data determine.
 
     Returns:
         The last iterate and the number of steps.
@@ -70,7 +72,7 @@ def gauss_newton(
         while not done:
             # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
             noise = min(noise, max(1.0, rms(residual.modes) / 3))
-            now = _step(misfit, a, residual, noise, prior, settings.weight, last, comm)
+            now = _step(misfit, a, residual, noise, prior, settings.weight, share, last, comm)
             change = rms(now.a - a) / max(rms(now.a), rms(a), 1e-300)
             # Data that cannot be fitted show as a large misfit that hardly falls.
             slow = (slow + 1) * (rms(now.residual.modes) > max(0.85 * rms(residual.modes), 3))
@@ -112,6 +114,7 @@ def _step(
     noise: float,
     prior: TotalVariation,
     fixed_weight: float | None,
+    share: float,
     last: bool,
     comm: MPI.Comm,
 ) -> Iterate:
@@ -123,10 +126,10 @@ def _step(
 
     def rule(a: Array) -> tuple[float, float]:
         size = max(rms(a), least)
-        automatic = SHARE * spectrum.determined(size / noise) / max(prior(a), least_variation)
+        automatic = share * spectrum.determined(size / noise) / max(prior(a), least_variation)
         return noise**2 * (fixed_weight or automatic), size
 
-    tolerance = 1e-3 if last and noise == 1 else 5e-3
+    tolerance = 4e-4 if last and noise == 1 else 5e-3
     target, weight = prior.solve(jacobian, r + jacobian @ a.ravel(), a, rule, tolerance)
     size, direction = rule(target)[1], target - a
     small = rms(direction) <= TOLERANCE * size + least / 10

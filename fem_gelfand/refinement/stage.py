@@ -38,18 +38,22 @@ def refine(
     else:
         misfits = [HeatMisfit(prepared.traces, cells, prepared.traces.free_amplitude, comm, progress)]
     limits = (bounds[0] / unit, bounds[1] / unit)
+    # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
+    share = 2.0 if data.kind == "heat" and prism.dim == 2 else 1.0
     prior = TotalVariation(prism.sides, cells, limits, comm)
     start = np.zeros(cells) if settings.from_zero else result.a / unit
     warnings = list(result.warnings)
     report: dict[str, Any] = {}
     try:
-        refined, steps = gauss_newton(misfits, start, prior, settings, checkpoint, comm, progress)
+        refined, steps = gauss_newton(misfits, start, prior, settings, share, checkpoint, comm, progress)
         if settings.prior == "sharp":
             progress.say("  looking for the inclusions' value")
             if found := sharpen(refined, prior):
                 fixed = replace(settings, weight=refined.weight / refined.noise**2)
                 unkept = Checkpoint(None, data, {}, False, comm)
-                refined, more = gauss_newton(misfits[-1:], found[0], prior, fixed, unkept, comm, progress)
+                refined, more = gauss_newton(
+                    misfits[-1:], found[0], prior, fixed, share, unkept, comm, progress
+                )
                 steps, report = steps + more, {"inclusion_value": found[1] * unit}
             else:
                 warnings.append(
