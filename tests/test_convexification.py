@@ -113,7 +113,7 @@ def test_far_start_reaches_the_same_coefficient():
 def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
     data = reference.measure("A2")
     factorised = stage_one(data)
-    monkeypatch.setattr("fem_gelfand.convexification.stage.LARGEST_FRONT", 0)
+    monkeypatch.setattr("fem_gelfand.convexification.descent.LARGEST_FRONT", 0)
     swept = stage_one(data)
     assert swept.converged and swept.gradient_norms != factorised.gradient_norms
     assert distance(swept.a, factorised.a) < 1e-3

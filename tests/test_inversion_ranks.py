@@ -8,7 +8,7 @@ import numpy as np
 from mpi4py import MPI
 import fem_gelfand as fg
 from benchmarks import reference
-from fem_gelfand.convexification import stage
+from fem_gelfand.convexification import descent
 from fem_gelfand.forward.ratio_space import Resolution
 from fem_gelfand.refinement import heat
 
@@ -16,7 +16,7 @@ name, path = sys.argv[1:]
 settings = {}
 if name == "K3d":
     # Small, but through the code that large grids take.
-    stage.LARGEST_FRONT, heat.MODELS[3], heat.MODES[3] = 0, ((Resolution(3, 3, 2.5), 1e3),), 100
+    descent.LARGEST_FRONT, heat.MODELS[3], heat.MODES[3] = 0, ((Resolution(3, 3, 2.5), 1e3),), 100
     settings = {"convexification": fg.Convexification(nodes=9), "refinement": fg.Refinement(cells=8)}
 data = reference.measure(name, 0.03, samples=200)
 result = fg.invert(data, bounds=(0, None), start="coons" if settings else "random", quiet=True, **settings)

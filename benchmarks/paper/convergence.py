@@ -14,11 +14,12 @@ from benchmarks.paper import runs
 from benchmarks.paper.bench import COMM, QUIET, Bench
 from benchmarks.paper.runs import Case
 from fem_gelfand.convexification import start
+from fem_gelfand.convexification.descent import descend
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.minimise import FactorisedMetric
 from fem_gelfand.convexification.printed.boundary import printed_system
 from fem_gelfand.convexification.printed.functional import Functional as PrintedFunctional
-from fem_gelfand.convexification.stage import build_functional, descend
+from fem_gelfand.convexification.stage import build_functional
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.problem.settings import Convexification

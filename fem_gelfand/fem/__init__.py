@@ -1,4 +1,4 @@
-"""Meshes, sensors, time bases, and PETSc and MPI helpers."""
+"""Meshes, sensors, tensor-product elements, and PETSc and MPI helpers."""
 
 from fem_gelfand.installation import require_solver
 

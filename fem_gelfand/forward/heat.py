@@ -18,7 +18,7 @@ from fem_gelfand.fem.projection import project
 from fem_gelfand.fem.sensors import Sensors
 from fem_gelfand.forward.stepping import Clock, march
 from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.coefficient import Coefficient
+from fem_gelfand.problem.coefficient import Coefficient, dimensionless
 from fem_gelfand.problem.errors import ConvergenceError, InputError
 
 
@@ -87,10 +87,8 @@ def ball_traces(
 ) -> tuple[Array, Array]:
     """u at `points` (M, P) and ∂u/∂x1 at `neumann_points` (M, Q), on every rank."""
     length, dim = coefficient.prism.length, coefficient.prism.dim
-    lower, upper, x, y = (
-        (p - source) / length for p in (coefficient.lower, coefficient.upper, points, neumann_points)
-    )
-    scaled = Coefficient(coefficient.a * length**2, lower, upper)
+    x, y = ((p - source) / length for p in (points, neumann_points))
+    scaled = dimensionless(coefficient, source)
     t = times[:, None] / length**2
     both = np.concatenate([x, y])
     scheme = Discretisation.suited_to(scaled, t.max())

@@ -22,7 +22,7 @@ from fem_gelfand.fem.progress import Progress
 from fem_gelfand.fem.projection import project
 from fem_gelfand.fem.sensors import Sensors
 from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.coefficient import Coefficient
+from fem_gelfand.problem.coefficient import Coefficient, dimensionless
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.prism import grid_points
 
@@ -74,12 +74,13 @@ def mollified_traces(
 ) -> tuple[Array, Array]:
     """u at `points` (M, P) and ∂u/∂x1 at `neumann_points` (M, Q), on every rank. Early u may be negative."""
     length, dim = coefficient.prism.length, coefficient.prism.dim
-    lower, upper, x, y = (
-        (p - source) / length for p in (coefficient.lower, coefficient.upper, points, neumann_points)
-    )
-    scaled = Coefficient(coefficient.a * length**2, lower, upper)
+    x, y = ((p - source) / length for p in (points, neumann_points))
+    scaled = dimensionless(coefficient, source)
     levels = np.linspace(0, times.max() / length**2, setup.steps + 1)
-    if max(np.linalg.norm(lower + upper), np.linalg.norm(upper - lower)) / 2 > 0.9 * setup.radius:
+    if (
+        max(np.linalg.norm(scaled.lower + scaled.upper), np.linalg.norm(scaled.prism.sides)) / 2
+        > 0.9 * setup.radius
+    ):
         raise InputError(
             f"The source and the prism must lie well inside the paper's sphere, {setup.radius * length:.3g} "
             'from the prism\'s centre. Move the source nearer, or use setup="exact".'

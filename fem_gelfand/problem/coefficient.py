@@ -48,3 +48,10 @@ class Coefficient:
             for i, n in enumerate(self.a.shape)
         )
         return self.a[tuple(cells)]
+
+
+def dimensionless(coefficient: Coefficient, source: Array) -> Coefficient:
+    """With the source at the origin, and the prism's length as the unit."""
+    length = coefficient.prism.length
+    lower, upper = (coefficient.lower - source) / length, (coefficient.upper - source) / length
+    return Coefficient(coefficient.a * length**2, lower, upper)

@@ -32,12 +32,13 @@ class Result:
     converged: bool = True
     warnings: tuple[str, ...] = ()
 
-    def save(self, folder: str | Path, truth: Coefficient | None = None) -> None:
+    def save(self, folder: str | Path, truth: Coefficient | None = None, comm: Any = None) -> None:
         """Write result.npz, summary.json, result.png and a VTK file. Call it on every rank.
 
         Args:
             truth: The simulated coefficient, to draw beside the result.
+            comm: The communicator that `invert` was given, if any.
         """
         from fem_gelfand.io.results import save_result
 
-        save_result(self, folder, truth)
+        save_result(self, folder, truth, comm)
