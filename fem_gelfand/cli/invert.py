@@ -12,13 +12,9 @@ from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
 from fem_gelfand.installation import MissingDependencyError
 from fem_gelfand.problem.errors import InputError
+from fem_gelfand.problem.result import fit_in_words
 
 CHECKPOINT = "checkpoint.npz"
-FIT = {
-    "modes": "chi-squared per compressed datum {:.3g}",
-    "samples": "per raw sample {:.3g} (noise alone gives 1)",
-    "determined_modes": "the data determine {:.0f} modes of a",
-}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -124,9 +120,7 @@ def _check_apart(data: Path, folder: Path) -> None:
 
 
 def _report(result: "fg.Result", folder: Path, fitted_amplitude: bool) -> list[str]:
-    fit = result.summary.get("fit") or {}
-    facts = [phrase.format(fit[key]) for key, phrase in FIT.items() if fit.get(key) is not None]
-    lines = [f"Data fit: {'; '.join(facts)}."] if facts else []
+    lines = fit_in_words(result)
     if fitted_amplitude and result.summary.get("amplitude") is not None:
         lines.append(f"Fitted amplitude: {result.summary['amplitude']:.6g}.")
     cells = " x ".join(map(str, result.a.shape))

@@ -13,7 +13,7 @@ from fem_gelfand.plots.panels import FONT_SIZE, Scale, draw_field, draw_history,
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.prism import Prism
-from fem_gelfand.problem.result import Result
+from fem_gelfand.problem.result import Result, fit_in_words
 
 # Inches.
 PANEL, LEFT, TOP, GAP, BAR, BAR_GAP, LINE = 2.1, 0.65, 0.4, 0.65, 0.12, 0.12, 0.17
@@ -47,7 +47,8 @@ def result_figure(result: Result, truth: Coefficient | None = None) -> Figure:
     """
     prism = _prism(result.axes)
     fields = [_Field("Truth", truth.a, truth.prism)] if truth is not None else []
-    fields.append(_Field("Stage 1: convexification", result.a_convex, prism))
+    first = "The printed scheme" if result.summary.get("scheme") == "printed" else "Stage 1: convexification"
+    fields.append(_Field(first, result.a_convex, prism))
     if result.resolution is not None or not np.array_equal(result.a, result.a_convex, equal_nan=True):
         fields.append(_Field("Stage 2: refinement", result.a, prism))
     scale = Scale.of(field.values for field in fields)
@@ -61,7 +62,7 @@ def result_figure(result: Result, truth: Coefficient | None = None) -> Figure:
     history = side + beside * (STEP + 0.7)
     width = history + PANEL + (0.85 if solid else 0.25)
     height = TOP + (len(cuts) + solid) * STEP
-    notes = [(text, "0.1") for text in _facts(result)]
+    notes = [(text, "0.1") for text in fit_in_words(result)]
     notes += [(text, "firebrick") for text in _warnings(result, failure)]
     lines = [(line, colour) for text, colour in notes for line in textwrap.wrap(text, int(13.5 * width) - 12)]
     figure = Figure(figsize=(width, height + LINE * len(lines)), dpi=DOTS_PER_INCH)
@@ -125,17 +126,6 @@ def _views(fields: list[_Field], scale: Scale) -> tuple[list[tuple[str, Array]],
         images = [scale.colours().to_rgba(peak[:, 0].T[::-1]) for peak in peaks]
         titles = [f"{field.title}\npeak along x₂" for field in fields]
         return list(zip(titles, images, strict=True)), str(error)
-
-
-def _facts(result: Result) -> list[str]:
-    fit = result.summary.get("fit") or {}
-    phrases = {
-        "modes": "χ² per compressed datum {:.3g}",
-        "samples": "per raw sample {:.3g} (noise alone gives 1)",
-        "determined_modes": "the data determine {:.0f} modes of a",
-    }
-    facts = [phrase.format(fit[key]) for key, phrase in phrases.items() if fit.get(key) is not None]
-    return [f"Data fit: {'; '.join(facts)}."] if facts else []
 
 
 def _warnings(result: Result, failure: str) -> list[str]:

@@ -42,3 +42,15 @@ class Result:
         from fem_gelfand.io.results import save_result
 
         save_result(self, folder, truth, comm)
+
+
+def fit_in_words(result: Result) -> list[str]:
+    """A sentence on the data fit, or none without stage 2."""
+    fit = result.summary.get("fit") or {}
+    phrases = {
+        "modes": "chi-squared per compressed datum {:.3g}",
+        "samples": "per raw sample {:.3g} (a good fit gives 1 or less)",
+        "determined_modes": "the data determine {:.0f} modes of a",
+    }
+    facts = [phrase.format(fit[key]) for key, phrase in phrases.items() if fit.get(key) is not None]
+    return [f"Data fit: {'; '.join(facts)}."] if facts else []
