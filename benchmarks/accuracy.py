@@ -14,8 +14,7 @@ SEEDS = (0, 1, 2)
 PLANE = [("A2", 0), ("A2", 0.001), ("A2", 0.01), ("A10", 0), ("A10", 0.01), ("B2", 0.01), ("Omega2", 0.01)]
 PLANE += [("SZ2", 0.01), ("SZ2", 0.05), ("A30", 0.01), ("A100", 0.01)]
 SPACE = [("K3d", 0), ("K3d", 0.01), ("L3d", 0.01)]
-TUNED = ("A2", "B2", "discs", "ring", "T-far")
-UNSEEN = ("Omega2", "SZ2", "E-wide", "cross", "dots", "negative", "corner", "bump", "signed")
+OTHERS = [name for name in shapes.SHAPES if name not in dict(PLANE)]
 
 
 def inversions(name: str, noise: float, **settings: object) -> list[fg.Result]:
@@ -60,21 +59,13 @@ def stages(cases: list[tuple[str, float]]) -> str:
     )
 
 
-def priors() -> str:
+def others() -> str:
     rows = []
-    for name in TUNED + UNSEEN:
-        tv, sharp = inversions(name, 0.01), inversions(name, 0.01, prior="sharp")
-        rows.append(
-            (
-                name,
-                "yes" if name in TUNED else "no",
-                error(name, tv, "a_convex"),
-                error(name, tv),
-                error(name, sharp),
-            )
-        )
+    for name in OTHERS:
+        results = inversions(name, 0.01)
+        rows.append((name, error(name, results, "a_convex"), error(name, results)))
         report(*rows[-1])
-    return markdown(("Shape", "Used to design `sharp`", "Stage 1", "`tv`", "`sharp`"), *rows)
+    return markdown(("Shape", "Stage 1", "Stage 2"), *rows)
 
 
 def report(*items: object) -> None:
@@ -85,7 +76,7 @@ def report(*items: object) -> None:
 TABLES: dict[str, Callable[[], str]] = {
     "plane": lambda: stages(PLANE),
     "space": lambda: stages(SPACE),
-    "priors": priors,
+    "shapes": others,
 }
 
 if __name__ == "__main__":

@@ -63,8 +63,6 @@ def invert(
     check_count("seed", seed, 0)
     limits = check_bounds(bounds)
     convexification, refinement = convexification or Convexification(), refinement or Refinement()
-    if refinement.prior == "sharp" and not limits[0] <= 0 <= limits[1]:
-        raise InputError("The sharp prior needs bounds that allow a = 0 around the inclusions. Widen them.")
     check_grids(data.prism.dim, convexification.nodes, refinement.cells, convexification.time_levels)
     settings: dict[str, Any] = {
         "bounds": [x if np.isfinite(x) else None for x in limits],

@@ -121,16 +121,6 @@ def test_both_signs_are_recovered_without_bounds():
     assert result.converged and reference.score(true, result.axes, result.a).error < 0.5
 
 
-@pytest.mark.parametrize("value", [4.0, -4.0])
-def test_sharp_prior_finds_the_value_of_two_discs(value):
-    true, data = discs(value, value)
-    tv, sharp = (fg.invert(data, refinement=fg.Refinement(prior=p), quiet=True) for p in ("tv", "sharp"))
-    assert sharp.converged and sharp.summary["refinement"]["inclusion_value"] == pytest.approx(
-        value, rel=0.35
-    )
-    assert reference.score(true, sharp.axes, sharp.a).error < reference.score(true, tv.axes, tv.a).error
-
-
 def test_a_given_weight_is_used_and_smooths():
     data = reference.measure("A2")
     chosen = fg.invert(data, quiet=True)
@@ -139,3 +129,11 @@ def test_a_given_weight_is_used_and_smooths():
     variation = TotalVariation(np.ones(2), chosen.a.shape, (-9, 9), SELF)
     assert given.summary["refinement"]["weight"] == pytest.approx(weight)
     assert variation(given.a) < 0.9 * variation(chosen.a)
+
+
+def test_a_resumed_run_repeats_only_its_last_step_and_ends_alike(tmp_path, capsys):
+    data, path = reference.measure("A2"), tmp_path / "checkpoint.npz"
+    whole = fg.invert(data, bounds=(0, None), checkpoint=path, quiet=True)
+    resumed = fg.invert(data, bounds=(0, None), checkpoint=path, resume=True)
+    assert capsys.readouterr().err.count("  step ") == 1
+    assert np.linalg.norm(resumed.a - whole.a) < 1e-4 * np.linalg.norm(whole.a)

@@ -29,7 +29,7 @@ class Checkpoint:
         resume: Whether to begin with the arrays in the file. Without a file the run begins afresh.
 
     Attributes:
-        state: The arrays so far; empty in a fresh run.
+        state: The arrays so far; empty in a fresh run. The next update writes any added directly.
     """
 
     def __init__(

@@ -87,14 +87,12 @@ class Refinement:
     Attributes:
         weight: The weight of the total variation.
         cells: Cells along a side of a cube of the prism's volume.
-        prior: "tv", or "sharp" for inclusions of one unknown value.
         from_zero: Start from a = 0 and not from stage 1, to see what stage 1 is worth.
         max_steps: The most Gauss-Newton steps.
     """
 
     weight: float | None = None
     cells: int | None = None
-    prior: str = "tv"
     from_zero: bool = False
     max_steps: int = 40
 
@@ -103,5 +101,4 @@ class Refinement:
             check_number("weight", self.weight)
         if self.cells is not None:
             check_count("cells", self.cells, 4)
-        check_choice("prior", self.prior, "tv", "sharp")
         check_count("max_steps", self.max_steps, 1)

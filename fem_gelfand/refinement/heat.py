@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
+from scipy import sparse
 
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.fem.progress import Progress
@@ -34,12 +35,21 @@ class HeatMisfit:
     as the one at a = 0. Tangent solves probe its error, and adjoint solves mend it, until that is well below
     the noise: a few dozen solves in place of one for every mode.
 
+    Args:
+        memory: Where the corrections of the Jacobian are kept, and taken from by a resumed run.
+
     Attributes:
         offset: With `free_offset`, the logarithm of the factor on the source's strength that fits best.
     """
 
     def __init__(
-        self, traces: Traces, cells: Sequence[int], free_offset: bool, comm: MPI.Comm, progress: Progress
+        self,
+        traces: Traces,
+        cells: Sequence[int],
+        free_offset: bool,
+        comm: MPI.Comm,
+        progress: Progress,
+        memory: dict[str, Array] | None = None,
     ) -> None:
         self._free_offset, self._comm, self._progress, self.offset = free_offset, comm, progress, 0.0
         prism, duration, signal = traces.prism, traces.times[-1], traces.signal_to_noise()
@@ -52,6 +62,12 @@ class HeatMisfit:
         edges = prism.nodes(cells)
         kernel, count = BornKernel(space.lines, clock.times[1:], edges), MODES[prism.dim]
         self._basis, self._jacobian = leading_modes(self._modes, kernel, count, free_offset, comm, progress)
+        self._born, self._memory = self._jacobian, {} if memory is None else memory
+        self._sketch = _sketch(self._basis)
+        if "jacobian_change" in self._memory:
+            # On another number of ranks the basis spans the same space, but may be turned within it.
+            turn = self._sketch @ np.linalg.pinv(self._memory["basis_sketch"])
+            self._jacobian = self._born + turn @ self._memory["jacobian_change"]
         self._stepper = RatioStepper(space, clock)
         self._model = HeatModel(self._stepper, self._modes, edges)
 
@@ -83,6 +99,8 @@ class HeatMisfit:
             jacobian += left @ (self._adjoint(left.T) - left.T @ jacobian)
         left = self._residual[None] / max(float(np.linalg.norm(self._residual)), 1e-300)
         self._jacobian = jacobian + left.T @ (self._adjoint(left) - left @ jacobian)
+        change = (self._jacobian - self._born).astype(np.float32)
+        self._memory.update(jacobian_change=change, basis_sketch=self._sketch)
         return self._jacobian
 
     def _adjoint(self, weights: Array) -> Array:
@@ -99,3 +117,10 @@ def _likely_steps(spectrum: Spectrum, shape: Sequence[int], size: float, rng: np
     steps *= size / steps.std()
     data = steps @ spectrum.jacobian.T
     return steps - spectrum.estimate(data + rng.standard_normal(data.shape), size)
+
+
+def _sketch(basis: Array) -> Array:
+    """Fixed random sums of the columns: few, but enough to tell the rows apart."""
+    rng, (rows, columns) = np.random.default_rng(0), basis.shape
+    places = np.arange(columns), rng.permutation(columns) % (2 * rows)
+    return basis @ sparse.csr_array((rng.choice([-1.0, 1.0], columns), places), (columns, 2 * rows))

@@ -17,7 +17,6 @@ from fem_gelfand.refinement.gauss_newton import gauss_newton
 from fem_gelfand.refinement.heat import HeatMisfit
 from fem_gelfand.refinement.misfit import Misfit
 from fem_gelfand.refinement.total_variation import TotalVariation
-from fem_gelfand.refinement.two_valued import sharpen
 
 
 def refine(
@@ -36,34 +35,23 @@ def refine(
 
         misfits = wave_misfits(data, cells, comm, progress)
     else:
-        misfits = [HeatMisfit(prepared.traces, cells, prepared.traces.free_amplitude, comm, progress)]
+        misfits = [
+            HeatMisfit(
+                prepared.traces, cells, prepared.traces.free_amplitude, comm, progress, checkpoint.state
+            )
+        ]
     limits = (bounds[0] / unit, bounds[1] / unit)
     # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
     share = 2.0 if data.kind == "heat" and prism.dim == 2 else 1.0
     prior = TotalVariation(prism.sides, cells, limits, comm)
     start = np.zeros(cells) if settings.from_zero else result.a / unit
-    warnings = list(result.warnings)
-    report: dict[str, Any] = {}
     try:
         refined, steps = gauss_newton(misfits, start, prior, settings, share, checkpoint, comm, progress)
-        if settings.prior == "sharp":
-            progress.say("  looking for the inclusions' value")
-            if found := sharpen(refined, prior):
-                fixed = replace(settings, weight=refined.weight / refined.noise**2)
-                unkept = Checkpoint(None, data, {}, False, comm)
-                refined, more = gauss_newton(
-                    misfits[-1:], found[0], prior, fixed, share, unkept, comm, progress
-                )
-                steps, report = steps + more, {"inclusion_value": found[1] * unit}
-            else:
-                warnings.append(
-                    "No coefficient of two values fits the data, so this is the result of the TV prior."
-                )
     finally:
         for misfit in misfits:
             misfit.destroy()
 
-    report |= {
+    report = {
         "weight": refined.weight / refined.noise**2,
         "steps": steps,
         "converged": refined.settled,
@@ -72,7 +60,7 @@ def refine(
     summary: dict[str, Any] = result.summary | {"refinement": report, "fit": trust.fit(refined)}
     if isinstance(misfits[-1], HeatMisfit):
         summary["amplitude"] *= float(np.exp(misfits[-1].offset))
-    warnings += trust.misfit_warnings(refined, limits, data.kind)
+    warnings = [*result.warnings, *trust.misfit_warnings(refined, limits, data.kind)]
     if not refined.settled:
         warnings.append(f"Stage 2 had not settled after {steps} steps.")
     return replace(

@@ -24,7 +24,6 @@ class TotalVariation:
     It keeps ADMM's multipliers, so that each solve starts where the last one ended.
 
     Attributes:
-        tilt: A linear term, -∫ tilt a over the cells' size, which pushes a to its bounds.
         multipliers: Those of the gradient and of the bounds, over the weight.
     """
 
@@ -37,7 +36,6 @@ class TotalVariation:
         self._area, self._scales = step ** (len(cells) - 1), step / steps
         self._padded = np.zeros([n + 2 for n in cells])
         self._corners = (len(cells), *(n + 1 for n in cells))
-        self.tilt: Array = np.zeros(cells)
         self.multipliers = [np.zeros(self._corners), np.zeros(cells)]
         # Sines diagonalise the Laplacian of the cells.
         angles = [np.pi * np.arange(1, n + 1) / (n + 1) for n in cells]
@@ -50,7 +48,7 @@ class TotalVariation:
         self._root = (reduce(np.add.outer, eigenvalues) + BOUND_PENALTY) ** -0.5
 
     def __call__(self, a: Array) -> float:
-        return float(self._area * (_lengths(self._gradient(a)).sum() - (self.tilt * a).sum()))
+        return float(self._area * _lengths(self._gradient(a)).sum())
 
     def solve(
         self,
@@ -81,7 +79,6 @@ class TotalVariation:
             threshold = size / 7
             penalty = weight * self._area / threshold
             slope_gap, bound_gap = (threshold * m for m in self.multipliers)
-            push = threshold / BOUND_PENALTY * self.tilt
             for _ in range(ROUND):
                 right = self._transposed(slope - slope_gap) + BOUND_PENALTY * (bounded - bound_gap)
                 a = kronecker(
@@ -91,7 +88,7 @@ class TotalVariation:
                 slope_gap = slope * (threshold / np.maximum(_lengths(slope), threshold))
                 slope -= slope_gap
                 free = RELAXATION * a + (1 - RELAXATION) * bounded + bound_gap
-                bounded = (free + push).clip(*self.bounds)
+                bounded = free.clip(*self.bounds)
                 bound_gap = free - bounded
             self.multipliers = [slope_gap / threshold, bound_gap / threshold]
             if max(rms(bounded - before), rms(bounded - a)) <= tolerance * size:
