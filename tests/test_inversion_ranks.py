@@ -33,5 +33,5 @@ def test_two_ranks_recover_what_one_does(name, tmp_path):
         run = on_ranks(ranks, "-m", "mpi4py", "-c", SCRIPT, name, tmp_path / f"{ranks}.npz")
         assert run.returncode == 0, run.stderr
     one, two = np.load(tmp_path / "1.npz"), np.load(tmp_path / "2.npz")
-    for key, most in (("a_convex", 1e-3), ("a", 1e-2), ("resolution", 1e-2)):
+    for key, most in (("a_convex", 1e-3), ("a", 2e-3), ("resolution", 2e-3)):
         assert np.linalg.norm(two[key] - one[key]) < most * np.linalg.norm(one[key])

@@ -88,7 +88,7 @@ class HeatMisfit:
         size = rms(self._a) / max(1.0, rms(self._residual) / 3)
         batch = PROBES[self._a.ndim]
         for done in range(0, len(jacobian), batch):
-            probes = _likely_steps(spectrum, (batch, *self._a.shape), size, rng)
+            probes = _likely_steps(spectrum, self._basis, (batch, *self._a.shape), size, rng)
             errors = self._basis @ self._model.tangent(probes).reshape(batch, -1).T - jacobian @ probes.T
             error = np.linalg.norm(errors) / np.sqrt(batch)
             self._progress.tick(f"  Jacobian: {done} corrections leave an error of {error:.2g}")
@@ -110,13 +110,16 @@ class HeatMisfit:
         self._stepper.destroy()
 
 
-def _likely_steps(spectrum: Spectrum, shape: Sequence[int], size: float, rng: np.random.Generator) -> Array:
+def _likely_steps(
+    spectrum: Spectrum, basis: Array, shape: Sequence[int], size: float, rng: np.random.Generator
+) -> Array:
     """(batch, cells): random changes of a that are smooth over a cell and that the data leave open."""
     blurs = [np.exp(-(np.subtract.outer(range(n), range(n)) ** 2) / 2) for n in shape[1:]]
     steps = kronecker(blurs, rng.standard_normal(shape)).reshape(shape[0], -1)
     steps *= size / steps.std()
-    data = steps @ spectrum.jacobian.T
-    return steps - spectrum.estimate(data + rng.standard_normal(data.shape), size)
+    # Drawn in the traces' own coordinates, the noise does not depend on how the ranks turned the basis.
+    noise = rng.standard_normal((len(steps), basis.shape[1])) @ basis.T
+    return steps - spectrum.estimate(steps @ spectrum.jacobian.T + noise, size)
 
 
 def _sketch(basis: Array) -> Array:
