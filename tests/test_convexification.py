@@ -110,6 +110,13 @@ def test_far_start_reaches_the_same_coefficient():
     assert far.converged and distance(far.a, near.a) < 1e-3
 
 
+def test_far_start_on_a_fine_grid_in_space_avoids_its_false_minima():
+    data = reference.measure("K3d")
+    near, far = stage_one(data, nodes=17), stage_one(data, "random", nodes=17)
+    assert far.gradient_norms[0] > 100 * near.gradient_norms[0]
+    assert far.converged and distance(far.a, near.a) < 1e-3
+
+
 def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
     data = reference.measure("A2")
     factorised = stage_one(data)

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,8 @@ from fem_gelfand.problem.traces import Traces
 
 LEAST_ALPHA = {2: 2e-9, 3: 2e-8}
 """For noise-free data, by dimension: the discretisation has an error of its own."""
+COARSE_NODES = {2: 20, 3: 9}
+"""A far start is brought home on no finer a grid. Finer ones have false minima, with spikes a cell wide."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,9 +56,18 @@ def convexify(
     """Run stage 1, unless the checkpoint holds its answer. Collective."""
     if "convex_a" not in checkpoint.state:
         functional, chosen = build_functional(traces, settings, comm)
-        x = functional.vector(starts.coons(functional) if start == "coons" else starts.far(functional, seed))
+        norms: list[float] = []
+        is_far = start != "coons"
+        if is_far and settings.nodes > (nodes := COARSE_NODES[traces.prism.dim]):
+            coarse = replace(settings, nodes=nodes)
+            values, norms = _from_afar(functional, traces, coarse, seed, progress)
+            is_far = False
+        else:
+            values = starts.far(functional, seed) if is_far else starts.coons(functional)
+        x = functional.vector(values)
         try:
-            norms, converged = descend(functional, x, settings, start != "coons", progress)
+            more, converged = descend(functional, x, settings, is_far, progress)
+            norms += more
             report = json.dumps(chosen | {"iterations": len(norms) - 1, "converged": converged})
             checkpoint.update(convex_a=functional.coefficient(x), convex_norms=norms, convex_summary=report)
         finally:
@@ -66,6 +77,20 @@ def convexify(
     return Estimate(
         state["convex_a"], state["convex_norms"].tolist(), json.loads(str(state["convex_summary"]))
     )
+
+
+def _from_afar(
+    fine: Functional, traces: Traces, settings: Convexification, seed: int, progress: Progress
+) -> tuple[Array, list[float]]:
+    """A start for `fine`: the minimiser on a coarse grid, from a far start. Also its gradient norms."""
+    coarse = build_functional(traces, settings, fine.comm)[0]
+    x = coarse.vector(starts.far(coarse, seed))
+    try:
+        norms = descend(coarse, x, settings, True, progress)[0]
+        return starts.prolonged(coarse, x.array_r, fine), norms
+    finally:
+        x.destroy()
+        coarse.destroy()
 
 
 def build_functional(

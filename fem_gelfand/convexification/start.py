@@ -1,10 +1,11 @@
-"""Where the minimiser starts. Both starts meet the Dirichlet data, and neither guesses a."""
+"""Where the minimiser starts. Every start meets the Dirichlet data, and none guesses a."""
 
 from itertools import product
 
 import numpy as np
 
 from fem_gelfand.convexification.functional import Functional
+from fem_gelfand.fem.line import kronecker
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.prism import grid_points
 
@@ -37,3 +38,16 @@ def far(functional: Functional, seed: int, size: float = 3.0) -> Array:
     peak = max(functional.comm.allgather(abs(error).max(initial=0)))
     times = functional.levels.times
     return coons(functional) + np.outer(size * error / peak, times / times[-1])
+
+
+def prolonged(coarse: Functional, z: Array, fine: Functional) -> Array:
+    """The fine Coons start, plus the sine interpolant of what the coarse `z` adds to its own."""
+    count = len(coarse.levels.times)
+    excess = np.concatenate(coarse.comm.allgather(z.reshape(-1, count) - coons(coarse)))
+
+    def sines(nodes: int, waves: int) -> Array:
+        return np.sin(np.pi * np.outer(np.arange(1, nodes + 1) / (nodes + 1), np.arange(1, waves + 1)))
+
+    pairs = zip(fine.slabs.shape, coarse.slabs.shape, strict=True)
+    factors = fine.slabs.restricted([2 / (m + 1) * sines(n, m) @ sines(m, m) for n, m in pairs])
+    return coons(fine) + kronecker(factors, excess.T.reshape(count, *coarse.slabs.shape)).reshape(count, -1).T
