@@ -117,6 +117,13 @@ def test_far_start_on_a_fine_grid_in_space_avoids_its_false_minima():
     assert far.converged and distance(far.a, near.a) < 1e-3
 
 
+def test_a_false_minimum_does_not_count_as_converged():
+    data = reference.measure("K3d", 0.03, samples=200)
+    near, far = stage_one(data, nodes=10), stage_one(data, "random", nodes=10)
+    assert distance(far.a, near.a) > 1
+    assert near.converged and not far.converged
+
+
 def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
     data = reference.measure("A2")
     factorised = stage_one(data)

@@ -19,7 +19,7 @@ if name == "K3d":
     descent.LARGEST_FRONT, heat.MODELS[3], heat.MODES[3] = 700, ((Resolution(3, 3, 2.5), 1e3),), 100
     settings = {"convexification": fg.Convexification(nodes=10), "refinement": fg.Refinement(cells=8)}
 data = reference.measure(name, 0.03, samples=200)
-result = fg.invert(data, bounds=(0, None), start="random", quiet=True, **settings)
+result = fg.invert(data, bounds=(0, None), start="random", seed=1, quiet=True, **settings)
 assert result.converged
 assert all(np.array_equal(a, result.a) for a in MPI.COMM_WORLD.allgather(result.a))
 if MPI.COMM_WORLD.rank == 0:

@@ -7,6 +7,8 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
+from fem_gelfand.fem.direct import use_mumps
+
 Objective = Callable[[PETSc.Vec, PETSc.Vec], float]
 """Returns the value at its first argument, and writes the gradient into its second."""
 
@@ -28,8 +30,7 @@ class FactorisedMetric:
         self._ksp.setOptionsPrefix("metric_")
         self._ksp.setOperators(hessian)
         self._ksp.setType("preonly")
-        self._ksp.pc.setType("cholesky")
-        self._ksp.pc.setFactorSolverType("mumps")
+        use_mumps(self._ksp, "cholesky")
         self._ksp.setFromOptions()
         hessian.destroy()
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from petsc4py import PETSc
 
 from fem_gelfand.convexification import start as starts
 from fem_gelfand.convexification.boundary import boundary_data
@@ -68,6 +69,9 @@ def convexify(
         try:
             more, converged = descend(functional, x, settings, is_far, progress)
             norms += more
+            if converged and start != "coons" and _is_false_minimum(functional, x, settings, progress):
+                progress.say("  this start ended in a false minimum: try another seed, or the Coons start")
+                converged = False
             report = json.dumps(chosen | {"iterations": len(norms) - 1, "converged": converged})
             checkpoint.update(convex_a=functional.coefficient(x), convex_norms=norms, convex_summary=report)
         finally:
@@ -91,6 +95,19 @@ def _from_afar(
     finally:
         x.destroy()
         coarse.destroy()
+
+
+def _is_false_minimum(
+    functional: Functional, x: PETSc.Vec, settings: Convexification, progress: Progress
+) -> bool:
+    """Whether the Coons start leads to a lower J than `x` has."""
+    near, gradient = functional.vector(starts.coons(functional)), x.duplicate()
+    try:
+        descend(functional, near, settings, False, progress)
+        return functional(x, gradient) > 1.01 * functional(near, gradient) + 1e-20
+    finally:
+        near.destroy()
+        gradient.destroy()
 
 
 def build_functional(

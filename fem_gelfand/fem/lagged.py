@@ -3,6 +3,7 @@
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_gelfand.fem.direct import use_mumps
 from fem_gelfand.problem.errors import ConvergenceError
 
 TOLERANCE = 1e-5
@@ -22,8 +23,7 @@ class LaggedSolver:
         self._ksp.setOperators(matrix)
         self._ksp.setType("fgmres")
         self._ksp.setTolerances(rtol=TOLERANCE, atol=0, max_it=3 * STALE_ITERATIONS)
-        self._ksp.pc.setType("lu")
-        self._ksp.pc.setFactorSolverType("mumps")
+        use_mumps(self._ksp, "lu")
         self._ksp.setFromOptions()
         self._stale = True
 

@@ -17,6 +17,7 @@ from petsc4py import PETSc
 from scipy.interpolate import make_interp_spline
 
 from fem_gelfand.fem.ball import ball
+from fem_gelfand.fem.direct import use_mumps
 from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.fem.projection import project
@@ -132,8 +133,6 @@ def _march(
             stack.callback(item.destroy)
         solver.setType("preonly")
         solver.setErrorIfNotConverged(True)
-        solver.pc.setType("cholesky")
-        solver.pc.setFactorSolverType("mumps")
         for n in range(1, len(levels)):
             new, last, earlier = (1, 1, 0) if min(n, setup.order) == 1 else (3 / 2, 2, -1 / 2)
             if n <= setup.order:
@@ -141,6 +140,7 @@ def _march(
                 matrix = assemble_matrix(operator, [zero])
                 matrix.assemble()
                 solver.setOperators(matrix)
+                use_mumps(solver, "cholesky")
                 matrix.destroy()
             right.array[:] = (last * now.array_r + earlier * before.array_r) / step
             solver.solve(right, u.x.petsc_vec)
