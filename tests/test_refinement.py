@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import pytest
@@ -13,10 +14,11 @@ from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
 from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.refinement.born import BornKernel
-from fem_gelfand.refinement.compression import TraceModes, leading_modes
+from fem_gelfand.refinement.compression import leading_modes
 from fem_gelfand.refinement.heat import HeatMisfit
 from fem_gelfand.refinement.heat_model import HeatModel
 from fem_gelfand.refinement.total_variation import TotalVariation
+from fem_gelfand.refinement.trace_modes import TraceModes
 
 SELF = MPI.COMM_SELF
 QUIET = Progress(SELF, quiet=True)
@@ -56,17 +58,28 @@ def test_adjoint_passes_a_dot_product_test(small):
 def test_separable_kernel_is_the_models_jacobian_at_zero(small):
     model, modes, kernel, cells = small
     basis, jacobian = leading_modes(modes, kernel, 20, False, SELF, QUIET)
-    np.testing.assert_allclose(basis @ basis.T, np.eye(20), atol=1e-9)
+    rows = basis.expand(np.eye(20))
+    np.testing.assert_allclose(basis.compress(rows), np.eye(20), atol=1e-9)
     model.solve(np.zeros(cells))
-    true = model.adjoint(basis[:6].reshape(6, *modes.data.shape))
+    true = model.adjoint(rows[:6])
     assert (np.linalg.norm(jacobian[:6] - true, axis=1) < 0.03 * np.linalg.norm(true, axis=1)).all()
+
+
+@pytest.mark.parametrize("slope", [False, True])
+def test_kernel_of_products_is_the_kernel_times_their_cell_values(small, slope):
+    _, modes, kernel, cells = small
+    factors = np.random.default_rng(3).standard_normal((len(cells), 6, 2), np.float32)
+    products = np.stack([reduce(np.multiply.outer, factors[..., k]).ravel() for k in range(2)], 1)
+    expected = kernel(modes.points[::40], slope) @ products
+    found = kernel.of_products(factors, modes.points[::40], slope)
+    np.testing.assert_allclose(found, expected, atol=1e-5 * abs(expected).max())
 
 
 def test_approximate_jacobian_gives_the_true_gradient():
     misfit = HeatMisfit(heat_traces(reference.measure("A2")), (10, 10), False, SELF, QUIET)
     a, direction = np.random.default_rng(2).uniform(0, 3, (2, 10, 10))
     r = misfit.residual(a).modes
-    slope = -r @ misfit.linearise() @ direction.ravel()
+    slope = -r @ misfit.linearise(1.0).jacobian @ direction.ravel()
     remainders = [
         (misfit.residual(a + h * direction).modes ** 2).sum() / 2 - r @ r / 2 - h * slope
         for h in (0.02, 0.01)

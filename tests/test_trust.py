@@ -57,7 +57,7 @@ def test_fit_is_near_one_and_raises_no_alarm_over_noise_draws():
 def test_resolved_share_is_the_variance_that_an_estimate_explains_over_draws():
     model, size, rng = misfit(empty(0.01, 0), (12, 12)), 1.0, np.random.default_rng(0)
     model.residual(np.zeros((12, 12)))
-    jacobian = model.linearise()
+    jacobian = model.linearise(1.0).jacobian
     spectrum, a = Spectrum(jacobian, SELF), size * rng.standard_normal((20_000, 144))
     data = a @ jacobian.T + rng.standard_normal((len(a), len(jacobian)))
     fitted = data @ np.linalg.lstsq(data, a)[0]

@@ -26,7 +26,7 @@ def letter(n):
 def linearised(comm):
     """Quantities that do not depend on the signs of the modes."""
     (misfit,) = misfits(measure("A2_wave"), 8, comm)
-    modes, jacobian = misfit.residual(letter(8)).modes, misfit.linearise()
+    modes, jacobian = misfit.residual(letter(8)).modes, misfit.linearise(1.0).jacobian
     return np.vstack([jacobian.T @ modes, jacobian.T @ jacobian])
 
 
@@ -66,7 +66,7 @@ def test_taylor_remainder_is_of_second_order(scale, monkeypatch):
     monkeypatch.setattr("fem_gelfand.refinement.wave.JACOBIAN_TOLERANCE", 1e-8)
     (misfit,) = misfits(measure("A2_wave"), 10)
     a, direction = scale * letter(10), np.random.default_rng(0).random((10, 10))
-    modes, slope = misfit.residual(a).modes, misfit.linearise() @ direction.ravel()
+    modes, slope = misfit.residual(a).modes, misfit.linearise(1.0).jacobian @ direction.ravel()
     steps = [0.1, 0.05, 0.025]
     remainders = [np.linalg.norm(misfit.residual(a + h * direction).modes - modes + h * slope) for h in steps]
     assert np.allclose(-np.diff(np.log2(remainders)), 2, atol=0.05)
@@ -79,7 +79,7 @@ def test_jacobian_as_shipped_matches_a_difference_quotient():
         misfit.residual(a - 0.01 * direction).modes - misfit.residual(a + 0.01 * direction).modes
     ) / 0.02
     misfit.residual(a)
-    slope = misfit.linearise() @ direction.ravel()
+    slope = misfit.linearise(1.0).jacobian @ direction.ravel()
     assert np.linalg.norm(slope - quotient) < 1e-3 * np.linalg.norm(quotient)
 
 

@@ -39,6 +39,16 @@ def total(comm: MPI.Comm, part: Array) -> Array:
     return whole
 
 
+def joined(comm: MPI.Comm, part: Array) -> Array:
+    """The ranks' arrays one after the other along the first axis, on every rank."""
+    if comm.size == 1:
+        return part
+    lengths = np.array(comm.allgather(len(part)))
+    whole = np.empty((lengths.sum(), *part.shape[1:]), part.dtype)
+    comm.Allgatherv(np.ascontiguousarray(part), (whole, lengths * int(np.prod(part.shape[1:]))))
+    return whole
+
+
 def share(count: int, rank: int, size: int) -> slice:
     """One rank's part of `count` items."""
     return slice(count * rank // size, count * (rank + 1) // size)

@@ -1,6 +1,7 @@
 """Heat measurements as the inversion uses them: z = ln(u/u0), without units, with weights."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -51,6 +52,7 @@ class Traces:
     free_amplitude: bool
     warnings: tuple[str, ...]
 
+    @cached_property
     def smooth(self) -> Array:
         """The fit of the Dirichlet samples by the time modes, (times, sensors)."""
         record = self.dirichlet
@@ -58,7 +60,7 @@ class Traces:
 
     def signal_to_noise(self) -> float:
         """The norm of z, in units of the noise of one number that the whole record determines."""
-        return max(float(np.sqrt((self.dirichlet.weights * self.smooth() ** 2).sum())), 1.0)
+        return max(float(np.sqrt((self.dirichlet.weights * self.smooth**2).sum())), 1.0)
 
     def fit_variance(self, times: Array) -> Array:
         """The variance of the fit at `times`, for the mean over all sensors."""
@@ -68,7 +70,7 @@ class Traces:
 
     def rate(self) -> float:
         """How fast ln(u/u0) changes at the end of the record."""
-        spread = np.sqrt((self.smooth() ** 2).mean(1))
+        spread = np.sqrt((self.smooth**2).mean(1))
         half = np.searchsorted(self.times, self.times[-1] / 2).clip(0, len(self.times) - 2)
         return float(abs(spread[-1] - spread[half]) / (self.times[-1] - self.times[half]))
 

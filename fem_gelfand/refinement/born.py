@@ -5,12 +5,12 @@ density is a product over the axes, and stays one for tensor-product elements. T
 elements' own and not the Gaussians, which near a sensor have detail that the model could not match.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy.linalg import expm
 
-from fem_gelfand.fem.line import Line
+from fem_gelfand.fem.line import Line, along
 from fem_gelfand.problem.arrays import Array
 
 MOMENTS = 20
@@ -21,7 +21,8 @@ class BornKernel:
     """The kernel at `times`, for a that is constant on the cells between `edges`."""
 
     def __init__(self, lines: Sequence[Line], times: Array, edges: Sequence[Array]) -> None:
-        self._lines, self.cells = lines, int(np.prod([len(x) - 1 for x in edges]))
+        self._lines, self.shape = lines, tuple(len(x) - 1 for x in edges)
+        self.cells = int(np.prod(self.shape))
         # Points crowd where the bridge narrows onto the sensor, and less so at the source. A distant source
         # leaves the prism a smaller share of the way, which takes more of them.
         reach = max(float(np.linalg.norm([x[len(x) // 2] for x in edges])) / 2.6, 1)
@@ -42,17 +43,33 @@ class BornKernel:
 
     def __call__(self, points: Array, slope: bool = False) -> Array:
         """(points, times, cells), in single precision: the derivative of z, or with `slope` of z_x1."""
-        factors = []
+        first, *others = (densities[which] for densities, which in self._factors(points, slope))
+        rest = others[0] if len(others) == 1 else np.einsum("ptmi,ptmj->ptmij", *others)
+        return (first.swapaxes(2, 3) @ rest.reshape(*first.shape[:3], -1)).reshape(*first.shape[:2], -1)
+
+    def of_products(self, factors: Sequence[Array], points: Array, slope: bool = False) -> Array:
+        """(points, times, k): the kernel applied to k coefficients, each a product over the axes.
+
+        Args:
+            factors: (cells along the axis, k) for each axis, in single precision.
+        """
+        means = [
+            (along(factor.T, densities, -1), which)
+            for factor, (densities, which) in zip(factors, self._factors(points, slope), strict=True)
+        ]
+        terms = ",".join(["tmk"] * len(means))
+        return np.array(
+            [np.einsum(f"{terms}->tk", *(m[which[p]] for m, which in means)) for p in range(len(points))]
+        )
+
+    def _factors(self, points: Array, slope: bool) -> Iterator[tuple[Array, Array]]:
+        """For each axis: the densities at the distinct coordinates, and which of them each point has."""
         for axis, (line, table) in enumerate(zip(self._lines, self._tables, strict=True)):
             distinct, which = np.unique(points[:, axis], return_inverse=True)
             index, values = line.basis(distinct, int(slope and axis == 0))
-            share = np.einsum("pi,pi...->p...", values, table[index])
+            densities = np.einsum("pi,pi...->p...", values, table[index])
             # Denormal products would slow the arithmetic a hundredfold.
-            factors.append(np.where(abs(share) > 1e-11, share, 0).astype(np.float32)[which])
-        rest = factors[1]
-        if len(factors) == 3:
-            rest = (rest[..., None] * factors[2][..., None, :]).reshape(*rest.shape[:3], -1)
-        return (factors[0].swapaxes(2, 3) @ rest).reshape(*rest.shape[:2], -1)
+            yield np.where(abs(densities) > 1e-11, densities, 0).astype(np.float32), which
 
 
 def _densities(line: Line, moments: Array, edges: Array) -> Array:

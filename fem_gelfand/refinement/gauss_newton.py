@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from mpi4py import MPI
 
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.io.checkpoint import Checkpoint
@@ -49,7 +48,6 @@ def gauss_newton(
     settings: Refinement,
     share: float,
     checkpoint: Checkpoint,
-    comm: MPI.Comm,
     progress: Progress,
 ) -> tuple[Iterate, int]:
     """Fit each misfit in turn, the last to convergence, from `a` or from where the checkpoint left off.
@@ -72,7 +70,7 @@ def gauss_newton(
         while not done:
             # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
             noise = min(noise, max(1.0, rms(residual.modes) / 3))
-            now = _step(misfit, a, residual, noise, prior, settings.weight, share, last, comm)
+            now = _step(misfit, a, residual, noise, prior, settings.weight, share, last)
             change = rms(now.a - a) / max(rms(now.a), rms(a), 1e-300)
             # Data that cannot be fitted show as a large misfit that hardly falls.
             slow = (slow + 1) * (rms(now.residual.modes) > max(0.85 * rms(residual.modes), 3))
@@ -116,10 +114,9 @@ def _step(
     fixed_weight: float | None,
     share: float,
     last: bool,
-    comm: MPI.Comm,
 ) -> Iterate:
-    jacobian, r = misfit.linearise(), residual.modes
-    spectrum = Spectrum(jacobian, comm)
+    spectrum = misfit.linearise(noise)
+    jacobian, r = spectrum.jacobian, residual.modes
     # No smaller coefficient could show in the data, or explain the misfit.
     least = max(1.0, abs(r @ spectrum.left[:, 0])) / np.sqrt(spectrum.powers[0] * a.size)
     least_variation = prior(np.full(a.shape, least))

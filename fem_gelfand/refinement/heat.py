@@ -4,19 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 from mpi4py import MPI
-from scipy import sparse
 
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
-from fem_gelfand.problem.arrays import Array, rms
+from fem_gelfand.problem.arrays import Array, add_product, rms
 from fem_gelfand.problem.traces import Traces
 from fem_gelfand.refinement.born import BornKernel
-from fem_gelfand.refinement.compression import TraceModes, leading_modes
+from fem_gelfand.refinement.compression import Basis, leading_modes
 from fem_gelfand.refinement.heat_model import HeatModel
 from fem_gelfand.refinement.misfit import Residual
 from fem_gelfand.refinement.spectrum import Spectrum
+from fem_gelfand.refinement.trace_modes import TraceModes
 
 MODELS = {
     2: ((Resolution(4, 5, 3.5), 1e4), (Resolution(5, 6, 4), 6e4), (Resolution(5, 8, 5), 1.5e5)),
@@ -57,73 +57,64 @@ class HeatMisfit:
         resolution, limit = next((model for model in models if signal < model[1]), models[-1])
         space = RatioSpace(prism, duration, resolution, comm)
         clock = Clock(duration, traces.modes.onset, traces.rate(), resolution.steps)
-        model_variance = max((traces.smooth() ** 2 * (traces.dirichlet.weights > 0)).sum() / limit**2, 1e-12)
+        model_variance = max((traces.smooth**2 * (traces.dirichlet.weights > 0)).sum() / limit**2, 1e-12)
         self._modes = TraceModes(traces, clock, model_variance)
         edges = prism.nodes(cells)
         kernel, count = BornKernel(space.lines, clock.times[1:], edges), MODES[prism.dim]
-        self._basis, self._jacobian = leading_modes(self._modes, kernel, count, free_offset, comm, progress)
-        self._born, self._memory = self._jacobian, {} if memory is None else memory
-        self._sketch = _sketch(self._basis)
+        self._basis, self._born = leading_modes(self._modes, kernel, count, free_offset, comm, progress)
+        jacobian, self._memory = self._born, {} if memory is None else memory
+        self._fingerprint = self._basis.fingerprint()
         if "jacobian_change" in self._memory:
             # On another number of ranks the basis spans the same space, but may be turned within it.
-            turn = self._sketch @ np.linalg.pinv(self._memory["basis_sketch"])
-            self._jacobian = self._born + turn @ self._memory["jacobian_change"]
+            turn = self._fingerprint @ np.linalg.pinv(self._memory["basis_sketch"])
+            jacobian = self._born + turn @ self._memory["jacobian_change"]
+        self._spectrum = Spectrum(jacobian, comm)
         self._stepper = RatioStepper(space, clock)
         self._model = HeatModel(self._stepper, self._modes, edges)
 
     def residual(self, a: Array) -> Residual:
-        strongest = np.linalg.norm(self._jacobian[0]) * np.linalg.norm(a)
+        strongest = np.linalg.norm(self._spectrum.jacobian[0]) * np.linalg.norm(a)
         self._model.tolerance = 0.5 / max(float(strongest), 1e4)
         z, slope = self._model.solve(a)
-        difference = (self._modes.data - self._modes(z, slope)).ravel()
+        difference = self._modes.data - self._modes(z, slope)
         if self._free_offset:
-            self.offset = float(difference @ self._modes.offset.ravel() / (self._modes.offset**2).sum())
-        self._a, self._residual = a, self._basis @ difference
+            self.offset = float((difference * self._modes.offset).sum() / (self._modes.offset**2).sum())
+        self._a, self._residual = a, self._basis.compress(difference[None])[0]
         return Residual(self._residual, self._modes.mean_square(z, slope, self.offset))
 
-    def linearise(self) -> Array:
-        jacobian, rng = self._jacobian.copy(), np.random.default_rng(0)
-        spectrum = Spectrum(self._jacobian, self._comm)
-        # Far from the fit the step is coarse, and a coarser Jacobian will do.
-        size = rms(self._a) / max(1.0, rms(self._residual) / 3)
-        batch = PROBES[self._a.ndim]
+    def linearise(self, noise: float) -> Spectrum:
+        jacobian, rng = self._spectrum.jacobian.copy(), np.random.default_rng(0)
+        batch, size = PROBES[self._a.ndim], rms(self._a) / noise
         for done in range(0, len(jacobian), batch):
-            probes = _likely_steps(spectrum, self._basis, (batch, *self._a.shape), size, rng)
-            errors = self._basis @ self._model.tangent(probes).reshape(batch, -1).T - jacobian @ probes.T
+            probes = _likely_steps(self._spectrum, self._basis, (batch, *self._a.shape), size, rng)
+            errors = self._basis.compress(self._model.tangent(probes)).T - jacobian @ probes.T
             error = np.linalg.norm(errors) / np.sqrt(batch)
             self._progress.tick(f"  Jacobian: {done} corrections leave an error of {error:.2g}")
             if error < np.sqrt(len(jacobian)) / 14:
                 break
-            jacobian += errors @ np.linalg.pinv(probes.T)
-            left = np.linalg.qr(errors)[0]
-            jacobian += left @ (self._adjoint(left.T) - left.T @ jacobian)
-        left = self._residual[None] / max(float(np.linalg.norm(self._residual)), 1e-300)
-        self._jacobian = jacobian + left.T @ (self._adjoint(left) - left @ jacobian)
-        change = (self._jacobian - self._born).astype(np.float32)
-        self._memory.update(jacobian_change=change, basis_sketch=self._sketch)
-        return self._jacobian
+            add_product(jacobian, errors, np.linalg.pinv(probes.T))
+            self._mend(jacobian, np.linalg.qr(errors)[0].T)
+        self._mend(jacobian, self._residual[None] / max(float(np.linalg.norm(self._residual)), 1e-300))
+        change = np.subtract(jacobian, self._born, out=np.empty(jacobian.shape, np.float32))
+        self._memory.update(jacobian_change=change, basis_sketch=self._fingerprint)
+        self._spectrum = Spectrum(jacobian, self._comm)
+        return self._spectrum
 
-    def _adjoint(self, weights: Array) -> Array:
-        return self._model.adjoint((weights @ self._basis).reshape(-1, *self._modes.data.shape))
+    def _mend(self, jacobian: Array, sums: Array) -> None:
+        """Make these orthonormal sums of the rows exact, by adjoint solves."""
+        add_product(jacobian, sums.T, self._model.adjoint(self._basis.expand(sums)) - sums @ jacobian)
 
     def destroy(self) -> None:
         self._stepper.destroy()
 
 
 def _likely_steps(
-    spectrum: Spectrum, basis: Array, shape: Sequence[int], size: float, rng: np.random.Generator
+    spectrum: Spectrum, basis: Basis, shape: Sequence[int], size: float, rng: np.random.Generator
 ) -> Array:
     """(batch, cells): random changes of a that are smooth over a cell and that the data leave open."""
     blurs = [np.exp(-(np.subtract.outer(range(n), range(n)) ** 2) / 2) for n in shape[1:]]
     steps = kronecker(blurs, rng.standard_normal(shape)).reshape(shape[0], -1)
     steps *= size / steps.std()
     # Drawn in the traces' own coordinates, the noise does not depend on how the ranks turned the basis.
-    noise = rng.standard_normal((len(steps), basis.shape[1])) @ basis.T
+    noise = basis.compress(rng.standard_normal((len(steps), *basis.shape)))
     return steps - spectrum.estimate(steps @ spectrum.jacobian.T + noise, size)
-
-
-def _sketch(basis: Array) -> Array:
-    """Fixed random sums of the columns: few, but enough to tell the rows apart."""
-    rng, (rows, columns) = np.random.default_rng(0), basis.shape
-    places = np.arange(columns), rng.permutation(columns) % (2 * rows)
-    return basis @ sparse.csr_array((rng.choice([-1.0, 1.0], columns), places), (columns, 2 * rows))

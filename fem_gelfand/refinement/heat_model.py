@@ -9,7 +9,7 @@ from fem_gelfand.fem.parallel import total
 from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import ConvergenceError
-from fem_gelfand.refinement.compression import TraceModes
+from fem_gelfand.refinement.trace_modes import TraceModes
 
 
 class HeatModel:

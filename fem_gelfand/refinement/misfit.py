@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from fem_gelfand.problem.arrays import Array
+from fem_gelfand.refinement.spectrum import Spectrum
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +32,11 @@ class Misfit(Protocol):
         """Solve the forward problem. Raises ConvergenceError where the model cannot follow `a`."""
         ...
 
-    def linearise(self) -> Array:
-        """(m, cells): the Jacobian of the prediction at the last call of `residual`, on every rank.
+    def linearise(self, noise: float) -> Spectrum:
+        """The Jacobian, (m, cells), of the prediction at the last call of `residual`, on every rank.
 
         It may be approximate, so long as its transpose times the residual is the true gradient.
+        The step will take the noise to be `noise` times as large as it is, which allows a coarser one.
         """
         ...
 

@@ -3,7 +3,7 @@
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.fem.parallel import share, total
+from fem_gelfand.fem.parallel import joined, share, total
 from fem_gelfand.problem.arrays import Array
 
 
@@ -11,6 +11,7 @@ class Spectrum:
     """The singular values of an (m, N) Jacobian that every rank holds.
 
     The figures are those of a linear model with independent Gaussian cells of standard deviation `size`.
+    Making one is collective, and so are `resolved` and `estimate`.
 
     Attributes:
         powers: The squared singular values, largest first.
@@ -18,8 +19,8 @@ class Spectrum:
     """
 
     def __init__(self, jacobian: Array, comm: MPI.Comm) -> None:
-        self.jacobian = jacobian
-        part = jacobian[:, share(jacobian.shape[1], comm.rank, comm.size)]
+        self.jacobian, self._comm = jacobian, comm
+        self._part = part = jacobian[:, share(jacobian.shape[1], comm.rank, comm.size)]
         powers, left = np.linalg.eigh(total(comm, part @ part.T))
         self.left: Array = np.ascontiguousarray(left[:, ::-1])
         self.powers: Array = np.maximum(powers[::-1], 1e-16 * powers[-1])
@@ -30,11 +31,11 @@ class Spectrum:
 
     def resolved(self, size: float) -> Array:
         """(N,): the share of each cell's variance that the data explain. It adds up to `determined`."""
-        return self._inverse(size) @ (self.left.T @ self.jacobian) ** 2
+        return joined(self._comm, self._inverse(size) @ (self.left.T @ self._part) ** 2)
 
     def estimate(self, data: Array, size: float) -> Array:
-        """The most likely cell values behind `data`, (..., m)."""
-        return (self._inverse(size) * (data @ self.left)) @ self.left.T @ self.jacobian
+        """The most likely cell values behind `data`, (batch, m)."""
+        return joined(self._comm, ((self._inverse(size) * (data @ self.left)) @ self.left.T @ self._part).T).T
 
     def _inverse(self, size: float) -> Array:
         return size**2 / (1 + size**2 * self.powers)

@@ -46,7 +46,7 @@ def refine(
     prior = TotalVariation(prism.sides, cells, limits, comm)
     start = np.zeros(cells) if settings.from_zero else result.a / unit
     try:
-        refined, steps = gauss_newton(misfits, start, prior, settings, share, checkpoint, comm, progress)
+        refined, steps = gauss_newton(misfits, start, prior, settings, share, checkpoint, progress)
     finally:
         for misfit in misfits:
             misfit.destroy()

@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_gelfand.fem.line import kronecker
-from fem_gelfand.fem.parallel import share, total
+from fem_gelfand.fem.parallel import joined, share, total
 from fem_gelfand.problem.arrays import Array, rms
 from fem_gelfand.refinement.spectrum import Spectrum
 
@@ -67,11 +67,10 @@ class TotalVariation:
         Returns:
             The minimiser and its β.
         """
-        fit = _Fit(
-            (kronecker(self._sines, jacobian.reshape(-1, *self._cells)) * self._root).reshape(len(data), -1),
-            data,
-            self._comm,
-        )
+        rows = jacobian[share(len(data), self._comm.rank, self._comm.size)].reshape(-1, *self._cells)
+        rows = kronecker(self._sines, rows)
+        rows *= self._root
+        fit = _Fit(joined(self._comm, rows.reshape(-1, a.size)), data, self._comm)
         slope, bounded = self._gradient(a), a.clip(*self.bounds)
         for _ in range(60):
             before = bounded
@@ -99,11 +98,11 @@ class TotalVariation:
     def nudged(self, a: Array, jacobian: Array, shift: Array, size: float, spread: float) -> Array:
         """`a`, changed within the bounds by about `spread` or less to move its prediction by `shift`."""
         room = np.minimum(np.minimum(a - self.bounds[0], self.bounds[1] - a) / size, 1).ravel()
-        scaled = jacobian * (spread * room)
-        part = scaled[:, share(a.size, self._comm.rank, self._comm.size)]
-        gram = total(self._comm, part @ part.T)
+        mine = share(a.size, self._comm.rank, self._comm.size)
+        scaled = jacobian[:, mine] * (spread * room[mine])
+        gram = total(self._comm, scaled @ scaled.T)
         change = np.linalg.solve(gram + (1 + 1e-14 * gram.trace()) * np.eye(len(gram)), shift) @ scaled
-        return (a + (spread * room * change).reshape(a.shape)).clip(*self.bounds)
+        return (a + (spread * room * joined(self._comm, change)).reshape(a.shape)).clip(*self.bounds)
 
     def _gradient(self, a: Array) -> Array:
         padded, dim = self._padded, a.ndim

@@ -15,6 +15,7 @@ from fem_gelfand.problem.errors import ConvergenceError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import Prism
 from fem_gelfand.refinement.misfit import Misfit, Residual
+from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.wave_band import band, window_ends
 from fem_gelfand.refinement.wave_model import WaveModel
 
@@ -89,9 +90,9 @@ class WaveMisfit:
         whole = self._data - total(self._comm, predicted)
         return Residual(basis @ whole, float(np.mean(whole**2)))
 
-    def linearise(self) -> Array:
+    def linearise(self, noise: float) -> Spectrum:
         basis = self._modes()
-        return total(self._comm, basis @ self._together(self._jacobian))
+        return Spectrum(total(self._comm, basis @ self._together(self._jacobian)), self._comm)
 
     def destroy(self) -> None:
         """Nothing here belongs to PETSc."""
