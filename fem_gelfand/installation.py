@@ -1,5 +1,7 @@
 """Whether DOLFINx and gmsh are here, and how to get them if not."""
 
+import signal
+from contextlib import suppress
 from types import ModuleType
 
 from fem_gelfand.problem.errors import InputError
@@ -24,6 +26,7 @@ def require_solver() -> None:
         # The solver wheel's PETSc must find MPI initialised already.
         import mpi4py.MPI  # noqa: F401, I001
         import dolfinx
+        import petsc4py.PETSc  # noqa: F401
     except (ImportError, RuntimeError) as error:
         raise MissingDependencyError(
             f"Solving needs DOLFINx {DOLFINX}, which does not import here ({error}). {_REMEDY}"
@@ -32,6 +35,9 @@ def require_solver() -> None:
         raise MissingDependencyError(
             f"Solving needs DOLFINx {DOLFINX}, but this Python has {dolfinx.__version__}. {_REMEDY}"
         )
+    # PETSc has made a closed pipe fatal. Python's own choice, an exception by default, is put back.
+    with suppress(ValueError, TypeError):  # Not in the main thread, or not Python's to restore.
+        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
 
 
 def require_gmsh() -> ModuleType:

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from mpi4py import MPI
 
@@ -19,7 +19,8 @@ class Progress:
     def say(self, text: str) -> None:
         self._spoke = time.perf_counter()
         if self._speaks:
-            print(f"[{self._spoke - self._start:6.1f} s] {text}", file=sys.stderr, flush=True)
+            with suppress(OSError):  # A closed pipe or a full disk must not undo the work.
+                print(f"[{self._spoke - self._start:6.1f} s] {text}", file=sys.stderr, flush=True)
 
     def tick(self, text: str) -> None:
         """Like `say`, from inside a loop: silent unless two seconds have passed since the last line."""
