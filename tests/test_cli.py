@@ -39,7 +39,7 @@ def solver(monkeypatch):
         axes, np.ones((3, 2)), np.ones((3, 2)), summary=summary, warnings=("Take care.",)
     )
     monkeypatch.setitem(vars(fg), "invert", invert)
-    monkeypatch.setattr("fem_gelfand.plots.result.draw_result", lambda _, path, truth: path.touch())
+    monkeypatch.setattr("fem_gelfand.plots.result.draw_result", lambda _, path, *rest: path.touch())
     return invert
 
 
@@ -171,6 +171,16 @@ def test_the_reference_names_every_flag(run):
         flag for name in COMMANDS for flag in re.findall(r"--[a-z-]*[a-z]\b(?!-)", run(f"{name} --help")[1])
     }
     assert len(flags) > 30 and {flag for flag in flags if flag not in reference} == set()
+
+
+def test_a_closed_pipe_does_not_end_an_inversion(tmp_path):
+    measure("A2", samples=100).save(tmp_path / "data.npz")
+    reader, writer = os.pipe()
+    os.close(reader)
+    command = [sys.executable, "-m", "fem_gelfand", "invert", "data.npz", "-o", "out", "--no-refine"]
+    done = subprocess.run(command, cwd=tmp_path, stdout=writer, stderr=writer)
+    os.close(writer)
+    assert done.returncode == 0 and (tmp_path / "out" / "result.npz").exists()
 
 
 def test_two_ranks_convert_once(run):

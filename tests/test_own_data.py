@@ -20,7 +20,7 @@ rng = np.random.default_rng
 
 @pytest.fixture
 def invert(tmp_path, monkeypatch):
-    monkeypatch.setattr("fem_gelfand.plots.result.draw_result", lambda _, path, truth: path.touch())
+    monkeypatch.setattr("fem_gelfand.plots.result.draw_result", lambda _, path, *rest: path.touch())
 
     def invert(data, *flags, name="data.npz"):
         data.save(tmp_path / name)

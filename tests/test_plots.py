@@ -49,7 +49,8 @@ def test_isosurfaces_are_drawn_off_screen_in_their_colour(monkeypatch):
     monkeypatch.delenv("DISPLAY", raising=False)
     letter, red = fg.letter("L", dim=3), np.array([[1.0, 0, 0]])
     scenes = [isosurfaces.Scene(letter.a, letter.lower, letter.upper, np.array([v]), red) for v in (1.0, 5.0)]
-    full, empty = ((image[..., 0] > image[..., 1] + 60.0).mean() for image in isosurfaces.render(scenes))
+    with isosurfaces.Renderer() as renderer:
+        full, empty = ((image[..., 0] > image[..., 1] + 60.0).mean() for image in renderer.render(scenes))
     assert full > 0.02
     assert empty < 0.002
 

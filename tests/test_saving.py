@@ -30,7 +30,7 @@ def contents(folder):
 @pytest.fixture
 def quick_picture(monkeypatch):
     monkeypatch.setattr(
-        "fem_gelfand.plots.result.draw_result", lambda r, path, _: path.write_bytes(r.a.tobytes())
+        "fem_gelfand.plots.result.draw_result", lambda r, path, *_: path.write_bytes(r.a.tobytes())
     )
 
 

@@ -50,7 +50,8 @@ def _draw_solid(axes: Axes, a: Array, scale: Scale) -> str:
     level = np.array([a.flat[abs(a).argmax()] / 2])
     scene = isosurfaces.Scene(a, np.ones(3), np.full(3, 2.0), level, scale.palette(scale.norm(level))[:, :3])
     try:
-        axes.imshow(isosurfaces.render([scene])[0])
+        with isosurfaces.Renderer() as renderer:
+            axes.imshow(renderer.render([scene])[0])
     except isosurfaces.RenderError as error:
         print(f"PyVista drew no isosurface: {error}. It needs OpenGL.", file=sys.stderr)
         return "\nnot drawn: no OpenGL"

@@ -5,6 +5,7 @@ import math
 import platform
 import sys
 import warnings
+from contextlib import nullcontext
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from mpi4py import MPI
 
 from fem_gelfand.fem.parallel import on_root
 from fem_gelfand.io import atomic, keys, npz, vtk
+from fem_gelfand.plots.isosurfaces import Renderer
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.result import Result
@@ -70,9 +72,11 @@ def _save(result: Result, folder: Path, truth: Coefficient | None) -> None:
 
 def _draw(result: Result, path: Path, truth: Coefficient | None) -> None:
     try:
-        from fem_gelfand.plots.result import draw_result
+        # PyVista and Matplotlib load side by side.
+        with Renderer() if result.a.ndim == 3 else nullcontext() as renderer:
+            from fem_gelfand.plots.result import draw_result
 
-        draw_result(result, path, truth)
+            draw_result(result, path, truth, renderer)
     except InputError as error:
         # A full disk, reported under the draft's name: let the caller report it under the picture's.
         raise error.__cause__ or error from None

@@ -3,13 +3,15 @@
 Run as a script, this file is that process, so it imports nothing from the package.
 """
 
+import os
+import pickle
 import subprocess
 import sys
 import tempfile
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import asdict, dataclass
-from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -33,27 +35,59 @@ class Scene:
     colours: NDArray[Any]
 
 
-def render(scenes: Sequence[Scene]) -> list[NDArray[Any]]:
-    """One RGB image for each scene, or RenderError."""
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            files = [Path(folder) / f"{i}.npz" for i in range(len(scenes))]
-            for file, scene in zip(files, scenes, strict=True):
-                np.savez(file, **asdict(scene))
-            command = [sys.executable, "-P", __file__, *map(str, files)]
-            subprocess.run(
-                command, stdin=subprocess.DEVNULL, capture_output=True, timeout=SECONDS, check=True
+class Renderer:
+    """The process. It loads PyVista while the caller prepares the scenes, and ends with the `with` block."""
+
+    def __enter__(self) -> Self:
+        self._stack, self._failure = ExitStack(), ""
+        try:
+            # Scenes and images pass through a file, since writing to the pipe of a crashed process is fatal.
+            self._file = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
+            self._process = subprocess.Popen(
+                [sys.executable, "-P", __file__, str(self._file.fileno())],
+                stdin=subprocess.PIPE,
+                stdout=subprocess.DEVNULL,
+                stderr=subprocess.PIPE,
+                pass_fds=[self._file.fileno()],
             )
-            images = [np.load(file.with_suffix(".npy")) for file in files]
-    except subprocess.TimeoutExpired as error:
-        raise RenderError(f"it did not finish in {SECONDS:g} s") from error
-    except subprocess.CalledProcessError as error:
-        raise RenderError(f"it ended with status {error.returncode}") from error
-    except OSError as error:
-        raise RenderError(str(error)) from error
-    if any(np.ptp(image) == 0 for image in images):
-        raise RenderError("its image is blank")
-    return images
+            self._stack.enter_context(self._process)
+            self._stack.callback(self._process.kill)
+        except OSError as error:
+            self._failure = str(error)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def render(self, scenes: Sequence[Scene]) -> list[NDArray[Any]]:
+        """One RGB image for each scene, or RenderError. It can be called once."""
+        if self._failure:
+            raise RenderError(self._failure)
+        try:
+            _store(self._file.fileno(), list(map(asdict, scenes)))
+            self._process.communicate(timeout=SECONDS)
+            if self._process.returncode:
+                raise RenderError(f"it ended with status {self._process.returncode}")
+            images: list[NDArray[Any]] = _load(self._file.fileno())
+        except subprocess.TimeoutExpired as error:
+            raise RenderError(f"it did not finish in {SECONDS:g} s") from error
+        except OSError as error:
+            raise RenderError(str(error)) from error
+        if any(np.ptp(image) == 0 for image in images):
+            raise RenderError("its image is blank")
+        return images
+
+
+def _store(descriptor: int, value: object) -> None:
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    with open(descriptor, "wb", closefd=False) as stream:
+        pickle.dump(value, stream)
+
+
+def _load(descriptor: int) -> Any:
+    os.lseek(descriptor, 0, os.SEEK_SET)
+    with open(descriptor, "rb", closefd=False) as stream:
+        return pickle.load(stream)
 
 
 def _draw(plotter: Any, scene: Scene) -> NDArray[Any]:
@@ -79,17 +113,16 @@ def _draw(plotter: Any, scene: Scene) -> NDArray[Any]:
     return plotter.screenshot()
 
 
-def _main(files: Sequence[str]) -> None:
+def _main(descriptor: int) -> None:
     import pyvista
 
     plotter = pyvista.Plotter(off_screen=True, window_size=[PIXELS, PIXELS])
     plotter.set_background("white")
     plotter.add_axes(xlabel="x1", ylabel="x2", zlabel="x3", color="black", viewport=(0, 0, 0.27, 0.27))
-    for file in map(Path, files):
-        with np.load(file) as arrays:
-            np.save(file.with_suffix(".npy"), _draw(plotter, Scene(**arrays)))
-    plotter.close()
+    sys.stdin.read()  # It is closed when the scenes are ready.
+    _store(descriptor, [np.array(_draw(plotter, Scene(**scene))) for scene in _load(descriptor)])
+    os._exit(0)  # Unloading VTK takes as long as drawing.
 
 
 if __name__ == "__main__":
-    _main(sys.argv[1:])
+    _main(int(sys.argv[1]))

@@ -1,6 +1,7 @@
 """The picture of a result."""
 
 import textwrap
+from contextlib import nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -8,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from fem_gelfand.io import atomic
-from fem_gelfand.plots import isosurfaces
+from fem_gelfand.plots.isosurfaces import Renderer, RenderError, Scene
 from fem_gelfand.plots.panels import FONT_SIZE, Scale, draw_field, draw_history, draw_scale, label, place
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
@@ -34,16 +35,20 @@ class _Field:
         return self.values[:, np.abs(self.prism.centres(self.values.shape)[1] - x2).argmin(), :]
 
 
-def draw_result(result: Result, path: str | Path, truth: Coefficient | None = None) -> None:
+def draw_result(
+    result: Result, path: str | Path, truth: Coefficient | None = None, renderer: Renderer | None = None
+) -> None:
     """Write `result_figure` as a PNG file. Call it on one rank."""
-    figure = result_figure(result, truth)
+    figure = result_figure(result, truth, renderer)
     atomic.write(path, lambda draft: figure.savefig(draft, format="png"))
 
 
-def result_figure(result: Result, truth: Coefficient | None = None) -> Figure:
+def result_figure(
+    result: Result, truth: Coefficient | None = None, renderer: Renderer | None = None
+) -> Figure:
     """The truth, if given, and both stages on one colour scale, with what says how far to trust them.
 
-    In 3-D, isosurfaces stand above three x1-x3 sections.
+    In 3-D, isosurfaces stand above three x1-x3 sections. A `renderer` may have been started for them.
     """
     prism = _prism(result.axes)
     fields = [_Field("Truth", truth.a, truth.prism)] if truth is not None else []
@@ -54,7 +59,7 @@ def result_figure(result: Result, truth: Coefficient | None = None) -> Figure:
     scale = Scale.of(field.values for field in fields)
     solid = prism.dim == 3
     cuts = _cuts(result) if solid else [None]
-    views, failure = _views(fields, scale) if solid else ([], "")
+    views, failure = _views(fields, scale, renderer) if solid else ([], "")
 
     # To the right of the fields stand the resolution and the history: in 3-D, in one column.
     side = LEFT + len(fields) * STEP + 0.55
@@ -108,7 +113,9 @@ def _cuts(result: Result) -> list[float | None]:
     return [float(x) for x in result.axes[1][np.unique(cells)]]
 
 
-def _views(fields: list[_Field], scale: Scale) -> tuple[list[tuple[str, Array]], str]:
+def _views(
+    fields: list[_Field], scale: Scale, renderer: Renderer | None
+) -> tuple[list[tuple[str, Array]], str]:
     """A title and an RGB image for each field, and why they are not isosurfaces, if they are not."""
     scenes, titles = [], []
     for field in fields:
@@ -116,12 +123,13 @@ def _views(fields: list[_Field], scale: Scale) -> tuple[list[tuple[str, Array]],
         half = np.abs(values).max() / 2
         levels = np.array([sign * half for sign in (1, -1) if (sign * values > half).any()])
         tints = scale.colours().to_rgba(levels)[:, :3]
-        scenes.append(isosurfaces.Scene(values, field.prism.lower, field.prism.upper, levels, tints))
+        scenes.append(Scene(values, field.prism.lower, field.prism.upper, levels, tints))
         surfaces = ", ".join(f"{level:.3g}" for level in levels)
         titles.append(f"{field.title}\n" + (f"a = {surfaces}: half the peak" if surfaces else "a = 0"))
     try:
-        return list(zip(titles, isosurfaces.render(scenes), strict=True)), ""
-    except isosurfaces.RenderError as error:
+        with nullcontext(renderer) if renderer else Renderer() as running:
+            return list(zip(titles, running.render(scenes), strict=True)), ""
+    except RenderError as error:
         peaks = [np.take_along_axis(s.values, np.abs(s.values).argmax(1, keepdims=True), 1) for s in scenes]
         images = [scale.colours().to_rgba(peak[:, 0].T[::-1]) for peak in peaks]
         titles = [f"{field.title}\npeak along x₂" for field in fields]
