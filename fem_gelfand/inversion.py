@@ -89,12 +89,9 @@ def invert(
         a_convex = estimate.on_cells(cells) * prepared.unit
         summary = {"scheme": scheme, "kind": data.kind, "settings": settings, "ranks": comm.size}
         summary |= prepared.summary() | {"convexification": estimate.summary, "seconds": progress.seconds}
-        converged = estimate.summary["converged"]
-        stalled = () if converged else ("Stage 1 stopped short of its minimum.",)
+        converged, warnings = estimate.summary["converged"], prepared.warnings + estimate.warnings()
         axes, norms = tuple(data.prism.centres(cells)), tuple(estimate.gradient_norms)
-        result = Result(
-            axes, a_convex, a_convex, None, norms, summary, converged, prepared.warnings + stalled
-        )
+        result = Result(axes, a_convex, a_convex, None, norms, summary, converged, warnings)
         if refine:
             with progress.phase("stage 2: refinement"):
                 result = refine_stage(result, prepared, limits, refinement, store, comm, progress)

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from fem_gelfand.problem.faults import sensor_faults
+from fem_gelfand.forward.transform import heat_data
+from fem_gelfand.forward.wave_record import Record, front_amplitude, scattered_record
 from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.problem.noise import suspect_sensors
 from fem_gelfand.problem.traces import Traces
 
 
@@ -17,11 +19,13 @@ class Prepared:
 
     Attributes:
         data: The measurements, with the fitted amplitude if they are of waves.
+        waves: The scattered waves, for wave data.
         unit: The user's a for a dimensionless a of 1.
     """
 
     data: Measurements
     traces: Traces
+    waves: Record | None
     unit: float
     warnings: tuple[str, ...]
 
@@ -36,21 +40,19 @@ class Prepared:
 
 
 def prepare(data: Measurements, fit_amplitude: bool, first_time: float) -> Prepared:
-    heat = data
-    if data.kind == "wave":
-        from fem_gelfand.forward.transform import wave_to_heat
-        from fem_gelfand.forward.wave_record import front_amplitude
-
-        if fit_amplitude:
-            data, fit_amplitude = replace(data, amplitude=front_amplitude(data)), False
-        heat = wave_to_heat(data)
-    faults = {name: sensor_faults(data, name == "Neumann") != "" for name in ("Dirichlet", "Neumann")}
+    suspects = suspect_sensors(data)
     warnings = tuple(
         f"{bad.sum()} of {len(bad)} {name} sensors are dead or faulty and were left out; see `inspect`."
-        for name, bad in faults.items()
+        for name, bad in zip(("Dirichlet", "Neumann"), suspects, strict=True)
         if bad.any()
     )
-    # The transform has turned the faulty sensors of wave data into gaps.
-    left_out = tuple(faults.values()) if heat is data else None
-    traces = heat_traces(heat, fit_amplitude, first_time, left_out)
-    return Prepared(data, traces, heat.diffusivity / data.prism.length**2, warnings + traces.warnings)
+    if data.kind == "heat":
+        heat, waves, traces = data, None, heat_traces(data, fit_amplitude, first_time, suspects)
+    else:
+        if fit_amplitude:
+            data = replace(data, amplitude=front_amplitude(data))
+        waves = scattered_record(data, suspects)
+        # The transform turns the faulty sensors into gaps.
+        heat = heat_data(waves, data)
+        traces = heat_traces(heat, False, first_time)
+    return Prepared(data, traces, waves, heat.diffusivity / data.prism.length**2, warnings + traces.warnings)

@@ -12,12 +12,9 @@ from fem_gelfand.problem import checks, limits
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.errors import InputError
+from fem_gelfand.problem.experiment import SAMPLES, sampling_times, sensor_grid
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.prism import Prism, grid_points
-
-SAMPLING_STEP = 0.005
-SAMPLES = {"heat": 800, "wave": 1600}
-SENSORS_A_SIDE = 20
+from fem_gelfand.problem.settings import check_choice, check_count
 
 
 def simulate(
@@ -51,8 +48,9 @@ def simulate(
     _check_options(coefficient, kind, seed, setup)
     prism = coefficient.prism
     origin = checks.source(_first(source, coefficient.source, prism.lower - prism.length), prism)
-    sensors = checks.sensors("points", _first(points, coefficient.points, _boundary_grid(prism)), prism)
-    t = checks.times(_first(times, SAMPLING_STEP * np.arange(1, SAMPLES[kind] + 1)))
+    points = coefficient.points if points is None else points
+    sensors = sensor_grid(prism) if points is None else checks.sensors("points", points, prism)
+    t = checks.times(_first(times, sampling_times(kind)))
     face = sensors[np.abs(sensors[:, 0] - prism.upper[0]) <= 1e-9 * prism.length]
     limits.check_record(len(t), len(sensors) + len(face))
     width = pulse_width if kind == "wave" else None
@@ -83,20 +81,12 @@ def _check_options(coefficient: Coefficient, kind: str, seed: int, setup: str) -
             f"`simulate` was given a {type(coefficient).__name__}. "
             "Give it a Coefficient, as `letter` and `load_coefficient` return."
         )
-    if kind not in SAMPLES:
-        raise InputError(f"`kind` is {kind!r}. Give 'heat' or 'wave'.")
-    if setup not in ("exact", "paper"):
-        raise InputError(f"`setup` is {setup!r}. Give 'exact' or 'paper'.")
+    check_choice("kind", kind, *SAMPLES)
+    check_choice("setup", setup, "exact", "paper")
+    check_count("seed", seed, 0)
     if setup == "paper" and kind != "heat":
         raise InputError("The paper's set-up makes heat data only. Leave it out for waves.")
-    if not isinstance(seed, int | np.integer) or seed < 0:
-        raise InputError(f"`seed` is {seed!r}. Give a whole number, 0 or more.")
 
 
 def _first(*choices: ArrayLike | None) -> ArrayLike:
     return next(choice for choice in choices if choice is not None)
-
-
-def _boundary_grid(prism: Prism) -> Array:
-    nodes = grid_points(prism.nodes(prism.counts(SENSORS_A_SIDE - 1)))
-    return nodes[((nodes == prism.lower) | (nodes == prism.upper)).any(1)]

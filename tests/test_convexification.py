@@ -121,7 +121,7 @@ def test_a_false_minimum_does_not_count_as_converged():
     data = reference.measure("K3d", 0.03, samples=200)
     near, far = stage_one(data, nodes=10), stage_one(data, "random", nodes=10)
     assert distance(far.a, near.a) > 1
-    assert near.converged and not far.converged
+    assert near.converged and not far.converged and "false minimum" in far.warnings[0]
 
 
 def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
@@ -137,6 +137,7 @@ def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
 def test_plain_minimisers_descend_and_admit_that_they_have_not_converged(minimiser):
     result = stage_one(reference.measure("A2"), minimiser=minimiser, max_iterations=30)
     assert result.gradient_norms[-1] < result.gradient_norms[0]
+    assert result.summary["convexification"]["iterations"] == 30
     assert not result.converged and "stopped short" in result.warnings[0]
 
 

@@ -10,13 +10,20 @@ from scipy.special import kv
 
 from benchmarks.reference import measure, truth
 from fem_gelfand.fem.progress import Progress
+from fem_gelfand.forward.wave_record import scattered_record
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.refinement.wave import wave_misfits
 from fem_gelfand.refinement.wave_model import WaveModel
 
 
 def misfits(data, n, comm=MPI.COMM_SELF):
-    return wave_misfits(data, (n, n), comm, Progress(comm, quiet=True))
+    return wave_misfits(
+        scattered_record(data),
+        data.prism.dimensionless(data.source),
+        (n, n),
+        comm,
+        Progress(comm, quiet=True),
+    )
 
 
 def letter(n):

@@ -5,19 +5,15 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 import fem_gelfand as fg
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
 from fem_gelfand.io.measurements import check_destination
-from fem_gelfand.problem import limits
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import InputError
-from fem_gelfand.problem.prism import Prism, grid_points
+from fem_gelfand.problem.experiment import STEP, sampling_times, sensor_grid
+from fem_gelfand.problem.prism import Prism
 
-STEP = 0.005
-SAMPLES = {"heat": 800, "wave": 1600}
 OF_PHANTOM = ("value", "dim", "lower", "upper")
 
 
@@ -117,23 +113,14 @@ def _coefficient(arguments: Namespace) -> "fg.Coefficient":
 
 
 def _sensors(prism: Prism, per_side: int) -> Array:
-    """The boundary nodes of a uniform grid."""
     if per_side < 3:
         raise InputError(f"--sensors is {per_side}. Give at least 3 to a side.")
-    cells = prism.counts(min(per_side, limits.SENSORS) - 1)
-    limits.check_record(1, math.prod(n + 1 for n in cells) - math.prod(n - 1 for n in cells))
-    axes = prism.nodes(cells)
-    faces = [grid_points([*axes[:i], x[[0, -1]], *axes[i + 1 :]]) for i, x in enumerate(axes)]
-    return np.unique(np.vstack(faces), axis=0)
+    return sensor_grid(prism, per_side)
 
 
-def _times(arguments: Namespace) -> Array | None:
+def _times(arguments: Namespace) -> Array:
     samples, step, end = arguments.samples, arguments.time_step, arguments.final_time
-    if (samples, step, end) == (None, None, None):
-        return None
     for flag, value in (("--samples", samples), ("--time-step", step), ("--final-time", end)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{flag} is {value:g}. Give a positive number.")
-    samples = samples or SAMPLES[arguments.kind]
-    limits.check_record(samples, 1)
-    return (end / samples if end else step or STEP) * np.arange(1, samples + 1)
+    return sampling_times(arguments.kind, samples, step, end)

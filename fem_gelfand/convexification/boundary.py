@@ -11,7 +11,6 @@ from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import InputError
-from fem_gelfand.problem.prism import grid_points
 from fem_gelfand.problem.surface import Surface
 from fem_gelfand.problem.traces import Traces, surface_fit
 
@@ -39,7 +38,7 @@ def boundary_data(traces: Traces, surface: Surface, levels: Array, flux: str, co
     """Smooth the traces onto the grid. `flux` is "all" or "measured", as in the settings."""
     modes, times = traces.modes, traces.times
     coefficients = surface_fit(surface, modes, times, traces.dirichlet, traces.size)
-    points = grid_points(surface.axes)[surface.number.ravel() >= 0]
+    points = traces.prism.boundary_nodes([len(x) - 1 for x in surface.axes])
     normals = (points == traces.prism.upper).astype(int) - (points == traces.prism.lower)
     normals[abs(normals).sum(1) > 1] = 0
     slopes, known = np.zeros((surface.count, len(levels))), np.zeros(surface.count, bool)

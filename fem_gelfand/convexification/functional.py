@@ -12,6 +12,7 @@ from fem_gelfand.fem.krylov import Product
 from fem_gelfand.fem.line import Line
 from fem_gelfand.fem.parallel import total
 from fem_gelfand.fem.slabs import Slabs, to_petsc
+from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.arrays import Array
 
 
@@ -39,7 +40,7 @@ class Functional:
     ) -> None:
         self.boundary, self.levels, self.alpha, self.comm = boundary, levels, alpha, comm
         axes = boundary.surface.axes
-        self.lines = [Line(x, 1) for x in axes]
+        self.lines = [Line.shared(x, 1) for x in axes]
         self.slabs = slabs = Slabs(comm, [len(x) - 2 for x in axes])
         self._residual = residual = WeakResidual(boundary, levels, comm)
         steps = np.array([x[1] - x[0] for x in axes])
@@ -100,23 +101,25 @@ class Functional:
         faces = (self._faces[:, None] * count + np.arange(count)).ravel()
         weak = to_petsc(rows / self.volume, columns, self.comm)
         flux = to_petsc(rows[faces] * self._face_scale.reshape(-1, 1), columns, self.comm)
-        interior, mismatch = weak.ptap(place), flux.matMult(place)
-        weak.destroy()
-        flux.destroy()
-        return interior, mismatch
+        with temporaries() as keep:
+            return keep(weak).ptap(place), keep(flux).matMult(place)
 
     def hessian(self, x: PETSc.Vec) -> PETSc.Mat:
-        """The Gauss-Newton Hessian."""
+        """The Gauss-Newton Hessian. The variance is written as ⟨N²⟩ - a², which keeps the products sparse."""
         w, slabs = self.levels.weights, self.slabs
         phi = sparse.diags_array(self.carleman, offsets=slabs.first, shape=self._laplacian_rows.shape)
-        rows = sparse.kron(phi, np.diag(w) - np.outer(w, w), "csr")
-        rows += sparse.kron(self.alpha * self.volume * self._laplacian_rows, np.outer(w, w), "csr")
-        weight = to_petsc(rows, self._sizes, self.comm)
-        interior, mismatch = self.linearised(x)
-        hessian, boundary = weight.ptap(interior), mismatch.transposeMatMult(mismatch)
-        hessian.axpy(1.0, boundary)
-        for matrix in (weight, interior, mismatch, boundary):
-            matrix.destroy()
+        of_a = self.alpha * self.volume * self._laplacian_rows - phi
+        mean = sparse.kron(sparse.eye_array(slabs.local_size, slabs.size, k=slabs.first), w[None], "csr")
+        with temporaries() as keep:
+            n, mismatch = map(keep, self.linearised(x))
+            a = keep(keep(to_petsc(mean, self._sizes, self.comm)).matMult(n))
+            weighted = keep(keep(to_petsc(of_a, (slabs.local_size, slabs.size), self.comm)).matMult(a))
+            hessian = a.transposeMatMult(weighted)
+            n.diagonalScale(keep(self.vector(np.sqrt(np.outer(self.carleman, w)))))
+            for root in (n, mismatch):
+                hessian.axpy(
+                    1.0, keep(root.transposeMatMult(root)), PETSc.Mat.Structure.SUBSET_NONZERO_PATTERN
+                )
         return hessian
 
     def destroy(self) -> None:

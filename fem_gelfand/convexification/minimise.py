@@ -1,20 +1,26 @@
 """One run of a TAO minimiser."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Protocol
 
 from petsc4py import PETSc
 
 from fem_gelfand.fem.direct import use_mumps
+from fem_gelfand.fem.temporaries import temporaries
 
 Objective = Callable[[PETSc.Vec, PETSc.Vec], float]
 """Returns the value at its first argument, and writes the gradient into its second."""
 
 
 class Metric(Protocol):
-    """The inverse of an approximate Hessian, as a PETSc Python preconditioner."""
+    """The inverse of an approximate Hessian, as a PETSc Python preconditioner.
+
+    Attributes:
+        damping: The factor on its steps at which the line search mostly accepts its first try.
+    """
+
+    damping: float
 
     def apply(self, pc: PETSc.PC | None, gradient: PETSc.Vec, step: PETSc.Vec) -> None: ...
 
@@ -23,6 +29,8 @@ class Metric(Protocol):
 
 class FactorisedMetric:
     """The inverse of an assembled Hessian, by Cholesky. It takes over the matrix."""
+
+    damping = 1.0
 
     def __init__(self, hessian: PETSc.Mat) -> None:
         hessian.setOption(PETSc.Mat.Option.SPD, True)
@@ -76,25 +84,24 @@ def minimise(
         norms.append(norm)
         if stop(iteration, value, norm):
             tao.setConvergedReason(PETSc.TAO.ConvergedReason.CONVERGED_USER)
+        elif len(values) > tao.getMaximumIterations():  # Gradient descent does not count its first step.
+            tao.setConvergedReason(PETSc.TAO.ConvergedReason.DIVERGED_MAXITS)
 
-    with ExitStack() as stack:
-        tao, gradient = PETSc.TAO().create(x.comm), x.duplicate()
-        stack.callback(gradient.destroy)
-        stack.callback(tao.destroy)
+    with temporaries() as keep:
+        gradient, tao = keep(x.duplicate()), keep(PETSc.TAO().create(x.comm))
         tao.setType("bncg" if method == "descent" else "blmvm")
         if method == "descent":
             tao.setBNCGType(PETSc.TAO.BNCGType.GD)
         tao.setObjectiveGradient(lambda _, point, out: objective(point, out), gradient)
         if metric is not None:
             # TAO ignores an initial Hessian that is given after its set-up.
-            hessian = PETSc.Mat().createPython((x.sizes, x.sizes), _Opaque(), x.comm)
-            stack.callback(hessian.destroy)
+            hessian = keep(PETSc.Mat().createPython((x.sizes, x.sizes), _Opaque(), x.comm))
             hessian.setUp()
             tao.setLMVMH0(hessian)
             ksp = tao.getLMVMH0KSP()
             ksp.setType("preonly")
             ksp.pc.setType("python")
-            ksp.pc.setPythonContext(_Borrowed(metric))
+            ksp.pc.setPythonContext(_Damped(metric))
         tao.setTolerances(gatol=0, grtol=0, gttol=0)
         tao.setMaximumIterations(iterations)
         tao.setMaximumFunctionEvaluations(30 * (iterations + 1))
@@ -108,8 +115,12 @@ class _Opaque:
     """A matrix that is only ever solved with."""
 
 
-class _Borrowed:
-    """Lends a metric to PETSc, which would otherwise call its `destroy`."""
+class _Damped:
+    """A metric's damped steps. PETSc is not given the metric itself, because it would destroy it."""
 
     def __init__(self, metric: Metric) -> None:
-        self.apply = metric.apply
+        self._metric = metric
+
+    def apply(self, pc: PETSc.PC, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
+        self._metric.apply(pc, gradient, step)
+        step.scale(self._metric.damping)

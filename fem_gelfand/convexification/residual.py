@@ -46,7 +46,8 @@ class WeakResidual:
         form = (z_t * q + dot(grad(z), grad(q)) + dot(x / t - grad(z), grad(z)) * q) * dx - flux * q * ds
         self._form, self._jacobian = compiled(form), compiled(ufl.derivative(form, z))
         self._transposed = compiled(ufl.derivative(ufl.action(form, multiplier), z, q))
-        self.mass = self._assembled(compiled(q * dx))
+        self._set(0, z_t=np.ones(len(number)))
+        self.mass = self._assembled(self._form)
 
     def __call__(self, z: Array) -> Array:
         z_t, columns = z @ self.levels.derivative.T, []
@@ -66,22 +67,24 @@ class WeakResidual:
     def jacobian(self, z: Array) -> sparse.csr_array:
         """This rank's rows of the derivative at `z`. Unknown (node, level) is node * levels + level."""
         count, owned = len(self.levels.times), self.nodes.size_local
-        shape = (owned, self.nodes.size_global)
-        mass = sparse.diags_array(self.mass, offsets=self.nodes.local_range[0], shape=shape)
-        rows = sparse.kron(mass, self.levels.derivative, "csr")
         matrix = fem.create_matrix(self._jacobian)
-        numbers = matrix.index_map(1)
-        everywhere = np.r_[np.arange(*numbers.local_range), numbers.ghosts]
-        for i in range(len(self.levels.times)):
+        numbers, starts = matrix.index_map(1), matrix.indptr[: owned + 1]
+        row = np.repeat(np.arange(owned), np.diff(starts))
+        column = np.r_[np.arange(*numbers.local_range), numbers.ghosts][matrix.indices[: starts[-1]]]
+        values = np.empty((len(row), count))
+        for i in range(count):
             self._set(i, z=z[:, i])
             matrix.set_value(0.0)
             fem.assemble_matrix(matrix, self._jacobian)
             matrix.scatter_reverse()
-            block = matrix.to_scipy().tocoo()
-            real = abs(block.data) > 1e-12 * abs(block.data).max(initial=0)
-            places = block.row[real] * count + i, everywhere[block.col[real]] * count + i
-            rows += sparse.csr_array((block.data[real], places), shape=rows.shape)
-        return rows
+            values[:, i] = matrix.data[: len(row)]
+        # The pattern couples all nodes of a cell, and vertex quadrature only those along its edges.
+        entry, level = np.nonzero(abs(values) > 1e-12 * abs(values).max(0, initial=0))
+        places = row[entry] * count + level, column[entry] * count + level
+        shape = (owned, self.nodes.size_global)
+        mass = sparse.diags_array(self.mass, offsets=self.nodes.local_range[0], shape=shape)
+        in_time = sparse.kron(mass, self.levels.derivative, "csr")
+        return in_time + sparse.csr_array((values[entry, level], places), shape=in_time.shape)
 
     def _set(self, level: int, **values: Array) -> None:
         self._t.value = self.levels.times[level]

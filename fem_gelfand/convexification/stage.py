@@ -16,6 +16,7 @@ from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.levels import Levels
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.fem.progress import Progress
+from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.io.checkpoint import Checkpoint
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.settings import Convexification
@@ -35,6 +36,11 @@ class Estimate:
     a: Array
     gradient_norms: list[float]
     summary: dict[str, Any]
+
+    def warnings(self) -> tuple[str, ...]:
+        if self.summary.get("false_minimum"):
+            return ("Stage 1 ended in a false minimum. Try another seed, or the Coons start.",)
+        return () if self.summary["converged"] else ("Stage 1 stopped short of its minimum.",)
 
     def on_cells(self, cells: Sequence[int]) -> Array:
         """Interpolated at the centres of another uniform grid."""
@@ -65,18 +71,14 @@ def convexify(
             is_far = False
         else:
             values = starts.far(functional, seed) if is_far else starts.coons(functional)
-        x = functional.vector(values)
-        try:
+        with temporaries() as keep:
+            x = keep(keep(functional).vector(values))
             more, converged = descend(functional, x, settings, is_far, progress)
             norms += more
             if converged and start != "coons" and _is_false_minimum(functional, x, settings, progress):
-                progress.say("  this start ended in a false minimum: try another seed, or the Coons start")
-                converged = False
+                chosen["false_minimum"], converged = True, False
             report = json.dumps(chosen | {"iterations": len(norms) - 1, "converged": converged})
             checkpoint.update(convex_a=functional.coefficient(x), convex_norms=norms, convex_summary=report)
-        finally:
-            x.destroy()
-            functional.destroy()
     state = checkpoint.state
     return Estimate(
         state["convex_a"], state["convex_norms"].tolist(), json.loads(str(state["convex_summary"]))
@@ -87,27 +89,21 @@ def _from_afar(
     fine: Functional, traces: Traces, settings: Convexification, seed: int, progress: Progress
 ) -> tuple[Array, list[float]]:
     """A start for `fine`: the minimiser on a coarse grid, from a far start. Also its gradient norms."""
-    coarse = build_functional(traces, settings, fine.comm)[0]
-    x = coarse.vector(starts.far(coarse, seed))
-    try:
+    with temporaries() as keep:
+        coarse = keep(build_functional(traces, settings, fine.comm)[0])
+        x = keep(coarse.vector(starts.far(coarse, seed)))
         norms = descend(coarse, x, settings, True, progress)[0]
         return starts.prolonged(coarse, x.array_r, fine), norms
-    finally:
-        x.destroy()
-        coarse.destroy()
 
 
 def _is_false_minimum(
     functional: Functional, x: PETSc.Vec, settings: Convexification, progress: Progress
 ) -> bool:
     """Whether the Coons start leads to a lower J than `x` has."""
-    near, gradient = functional.vector(starts.coons(functional)), x.duplicate()
-    try:
+    with temporaries() as keep:
+        near, gradient = keep(functional.vector(starts.coons(functional))), keep(x.duplicate())
         descend(functional, near, settings, False, progress)
         return functional(x, gradient) > 1.01 * functional(near, gradient) + 1e-20
-    finally:
-        near.destroy()
-        gradient.destroy()
 
 
 def build_functional(

@@ -43,11 +43,15 @@ def far(functional: Functional, seed: int, size: float = 3.0) -> Array:
 def prolonged(coarse: Functional, z: Array, fine: Functional) -> Array:
     """The fine Coons start, plus the sine interpolant of what the coarse `z` adds to its own."""
     count = len(coarse.levels.times)
-    excess = np.concatenate(coarse.comm.allgather(z.reshape(-1, count) - coons(coarse)))
+    excess = (z.reshape(-1, count) - coons(coarse)).T.reshape(count, *coarse.slabs.local_shape)
 
     def sines(nodes: int, waves: int) -> Array:
         return np.sin(np.pi * np.outer(np.arange(1, nodes + 1) / (nodes + 1), np.arange(1, waves + 1)))
 
     pairs = zip(fine.slabs.shape, coarse.slabs.shape, strict=True)
-    factors = fine.slabs.restricted([2 / (m + 1) * sines(n, m) @ sines(m, m) for n, m in pairs])
-    return coons(fine) + kronecker(factors, excess.T.reshape(count, *coarse.slabs.shape)).reshape(count, -1).T
+    first, *others = (2 / (m + 1) * sines(n, m) @ sines(m, m) for n, m in pairs)
+    rest = fine.slabs.size // fine.slabs.shape[0]
+    pencils = coarse.slabs.to_pencils(kronecker(others, excess).reshape(count, excess.shape[1], rest))
+    return (
+        coons(fine) + fine.slabs.from_pencils(first @ pencils, rest).reshape(count, fine.slabs.local_size).T
+    )

@@ -37,9 +37,11 @@ class SweepMetric:
         ]
         self._poisson = Diagonalisation(slabs, [line.diffusion[1:-1, 1:-1] for line in lines], 0.0)
         try:
-            self._directions, self._factor = self._informative(mismatch, progress)
+            self._directions, self._factor, left_out = self._informative(mismatch, progress)
         finally:
             mismatch.destroy()
+        # In the directions left out the Hessian is up to 1 + left_out times this one.
+        self.damping = min(1.0, 1.5 / (1 + left_out))
 
     def apply(self, pc: PETSc.PC | None, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
         r = self._covariance(self._solve(gradient.array_r, 1e-6, transpose=True))
@@ -50,8 +52,11 @@ class SweepMetric:
         self._interior.destroy()
         self._krylov.destroy()
 
-    def _informative(self, mismatch: Product, progress: Progress) -> tuple[Array, tuple[Array, bool]]:
-        """Z = UᵀC for the leading left singular vectors U, and the factor of Woodbury's I + Z P⁻¹ Zᵀ."""
+    def _informative(self, mismatch: Product, progress: Progress) -> tuple[Array, tuple[Array, bool], float]:
+        """Z = UᵀC for the leading left singular vectors U, and the factor of Woodbury's I + Z P⁻¹ Zᵀ.
+
+        Also the size of CᵀC over P in the last directions.
+        """
         (rows, all_rows), (columns, _) = mismatch.matrix.getSizes()
         most = min(MOST_DIRECTIONS, all_rows - 1)
         left, right = np.empty((most, rows)), np.empty((most, columns))
@@ -69,7 +74,7 @@ class SweepMetric:
                 break
             u = mismatch(self._solve(direction, 1e-2)[None])[0]
             progress.tick(f"  metric: {j + 1} directions, down to {sizes[-1]:.3g} of {NEGLIGIBLE:g}")
-        return right[: j + 1], cho_factor(gram[: j + 1, : j + 1], lower=True)
+        return right[: j + 1], cho_factor(gram[: j + 1, : j + 1], lower=True), float(max(sizes[-4:]))
 
     def _covariance(self, flat: Array) -> Array:
         """P⁻¹."""

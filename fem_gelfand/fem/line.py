@@ -1,11 +1,14 @@
 """Finite elements on one axis: the factors of a tensor-product discretisation."""
 
 from collections.abc import Sequence
+from functools import lru_cache
+from math import prod
 
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from mpi4py import MPI
+from scipy import sparse
 
 from fem_gelfand.fem.forms import compiled
 from fem_gelfand.problem.arrays import Array
@@ -51,6 +54,11 @@ class Line:
         self.mass = matrices[0].diagonal().copy()
         self.diffusion, self.transport = (m / self.mass[:, None] for m in matrices[1:])
 
+    @staticmethod
+    def shared(breaks: Array, degree: int) -> "Line":
+        """A line that is built once for all axes and inversions that ask for it. Do not change it."""
+        return _built(tuple(breaks), degree)
+
     def operator(self, t: float) -> Array:
         return self.diffusion + self.transport / t
 
@@ -76,6 +84,29 @@ class Line:
         integrals = np.zeros((len(self.nodes), len(edges) - 1))
         np.add.at(integrals, (index, cell[:, None]), values * (half * weights).reshape(-1, 1))
         return integrals / self.mass[:, None]
+
+
+@lru_cache(maxsize=16)
+def _built(breaks: tuple[float, ...], degree: int) -> Line:
+    return Line(np.array(breaks), degree)
+
+
+def point_values(
+    lines: Sequence[Line], points: Array, axis: int | None = None, side: int = 1
+) -> sparse.csr_array:
+    """(points, nodes): evaluates a flattened tensor-product field, or its derivative along `axis`.
+
+    Between two elements the derivative comes from the right (`side` 1) or the left (-1).
+    """
+    index, values = np.zeros((len(points), 1), int), np.ones((len(points), 1))
+    for i, line in enumerate(lines):
+        near, basis = line.basis(points[:, i], int(i == axis), side)
+        shape = len(points), index.shape[1] * near.shape[1]
+        index = (index[:, :, None] * len(line.nodes) + near[:, None]).reshape(shape)
+        values = (values[:, :, None] * basis[:, None]).reshape(shape)
+    used = abs(values) > 1e-14 * abs(values).max(initial=0)
+    size = prod(len(line.nodes) for line in lines)
+    return sparse.csr_array((values[used], (np.nonzero(used)[0], index[used])), (len(points), size))
 
 
 def along(matrix: Array, values: Array, axis: int) -> Array:

@@ -36,6 +36,10 @@ class Slabs:
         """One array an axis, with the first cut to this rank's planes."""
         return [factors[0][self.planes], *factors[1:]]
 
+    def columns(self, matrix: sparse.csr_array) -> sparse.csr_array:
+        """The columns that belong to this rank's nodes."""
+        return matrix[:, self.first : self.first + self.local_size]
+
     def kronecker_sum(self, factors: Sequence[Array]) -> sparse.csr_array:
         """This rank's rows of A1 ⊗ I ⊗ I + I ⊗ A2 ⊗ I + I ⊗ I ⊗ A3."""
         terms = []

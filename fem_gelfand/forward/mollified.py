@@ -4,7 +4,6 @@ It is kept for comparison. Its logarithm is wrong at early times (docs/paper.md 
 is why `forward.heat` solves for a ratio.
 """
 
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +21,7 @@ from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.fem.projection import project
 from fem_gelfand.fem.sensors import Sensors
+from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient, dimensionless
 from fem_gelfand.problem.errors import InputError
@@ -125,12 +125,10 @@ def _march(
     u.x.scatter_reverse(la.InsertMode.add)
     value, slope = Sensors(space, x), Sensors(space, y, axis=0)
     values, slopes = [np.zeros(len(x))], [np.zeros(len(y))]
-    with ExitStack() as stack:
-        mass, solver = assemble_matrix(compiled(f * q * ufl.dx), [zero]), PETSc.KSP().create(comm)
+    with temporaries() as keep:
+        mass, solver = keep(assemble_matrix(compiled(f * q * ufl.dx), [zero])), keep(PETSc.KSP().create(comm))
         mass.assemble()
-        now, before, right = (u.x.petsc_vec.copy() for _ in range(3))
-        for item in (mass, solver, now, before, right):
-            stack.callback(item.destroy)
+        now, before, right = (keep(u.x.petsc_vec.copy()) for _ in range(3))
         solver.setType("preonly")
         solver.setErrorIfNotConverged(True)
         for n in range(1, len(levels)):

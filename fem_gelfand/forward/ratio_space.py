@@ -6,7 +6,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from fem_gelfand.fem.line import Line
+from fem_gelfand.fem.line import Line, point_values
 from fem_gelfand.fem.slabs import Slabs
 from fem_gelfand.problem.arrays import Array, lagrange_stencil
 from fem_gelfand.problem.prism import Prism, grid_points
@@ -45,25 +45,15 @@ class RatioSpace:
             left = _graded(size, margin + np.clip(inner[0], 0, margin))
             right = _graded(size, margin + np.clip(-inner[-1], 0, margin))
             breaks = np.r_[inner[0] - left[::-1], inner, inner[-1] + right]
-            self.lines.append(Line(breaks, resolution.degree))
+            self.lines.append(Line.shared(breaks, resolution.degree))
         self.slabs = Slabs(comm, [len(line.nodes) for line in self.lines])
 
     def sampler(self, points: Array, axis: int | None = None, side: int = 1) -> sparse.csr_array:
-        """(points, owned nodes): this rank's part of the values, or of the derivatives along `axis`.
+        """(points, owned nodes): this rank's part of `point_values`.
 
-        Between two elements the derivative comes from the right (`side` 1) or the left (-1). Outside
-        the prism the field is smooth, so on a face that side is ten times the more accurate.
+        Outside the prism the field is smooth, so on a face that side is ten times the more accurate.
         """
-        factors = [line.basis(points[:, i], int(i == axis), side) for i, line in enumerate(self.lines)]
-        index, values = factors[0]
-        for count, (i, v) in zip(self.slabs.shape[1:], factors[1:], strict=True):
-            width = index.shape[1] * i.shape[1]
-            index = (index[:, :, None] * count + i[:, None]).reshape(len(points), width)
-            values = (values[:, :, None] * v[:, None]).reshape(len(points), width)
-        index = index - self.slabs.first
-        mine = (index >= 0) & (index < self.slabs.local_size) & (abs(values) > 1e-14)
-        entries = values[mine], (np.nonzero(mine)[0], index[mine])
-        return sparse.csr_array(entries, shape=(len(points), self.slabs.local_size))
+        return self.slabs.columns(point_values(self.lines, points, axis, side))
 
     def coordinates(self) -> Array:
         """(owned nodes, n)."""

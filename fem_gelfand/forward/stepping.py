@@ -5,7 +5,6 @@ rate that the step before it saw. Long steps then follow a ρ that grows by many
 """
 
 from collections.abc import Generator
-from contextlib import ExitStack
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,6 +18,7 @@ from ufl import dot, grad
 
 from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.lagged import LaggedSolver
+from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.arrays import Array
 
 ORDER = 3
@@ -70,16 +70,15 @@ def march(rho: fem.Function, a: fem.Function, clock: Clock) -> Generator[tuple[f
         At each level, t and a number g. Then ρ = exp(g) `rho`, and the largest value of `rho` is 1.
     """
     comm = rho.function_space.mesh.comm
-    with ExitStack() as stack:
-        mass, reaction_diffusion, transport = map(assemble_matrix, _forms(rho.function_space, a))
+    with temporaries() as keep:
+        mass, reaction_diffusion, transport = (
+            keep(assemble_matrix(f)) for f in _forms(rho.function_space, a)
+        )
         for matrix in (mass, reaction_diffusion, transport):
-            stack.callback(matrix.destroy)
             matrix.assemble()
-        system = mass.duplicate()
-        solver = LaggedSolver(system, comm)
-        work, load = mass.createVecs()
-        for thing in (system, solver, work, load):
-            stack.callback(thing.destroy)
+        system = keep(mass.duplicate())
+        solver = keep(LaggedSolver(system, comm))
+        work, load = map(keep, mass.createVecs())
 
         same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
         past, logs, rate = [np.ones(work.local_size)], [0.0], 0.0

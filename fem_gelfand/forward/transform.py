@@ -29,7 +29,11 @@ def wave_to_heat(data: Measurements) -> Measurements:
     Raises:
         InputError: The data are not wave data, or their record is too short or too coarse.
     """
-    record = scattered_record(data)
+    return heat_data(scattered_record(data), data)
+
+
+def heat_data(record: Record, data: Measurements) -> Measurements:
+    """`wave_to_heat`, from the scattered record of the data."""
     t = _supported_times(record, data)
     values, errors = zip(*(_transform(record, group, t) for group in record.groups), strict=True)
     limit = 4 * max(float(np.median(errors[0][:, record.groups[0].alive], axis=1).max()), LEAST_ERROR)

@@ -8,19 +8,22 @@ Time has the leapfrog scheme. Ranks hold slabs along x1.
 """
 
 import math
-from contextlib import ExitStack
+from collections.abc import Callable
 from functools import reduce
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy.interpolate import BSpline, CubicSpline, make_interp_spline
 
-from fem_gelfand.fem.line import kronecker
+from fem_gelfand.fem.krylov import Product
+from fem_gelfand.fem.line import kronecker, point_values
 from fem_gelfand.fem.parallel import share, total
 from fem_gelfand.fem.progress import Progress
-from fem_gelfand.forward.wave_axis import Axis, node_count, point_values
+from fem_gelfand.fem.slabs import Slabs, to_petsc
+from fem_gelfand.fem.temporaries import temporaries
+from fem_gelfand.forward.wave_axis import Axis, node_count
 from fem_gelfand.forward.wave_incident import REACH, incident, incident_traces
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
@@ -65,19 +68,19 @@ def wave_traces(
     steps = start + step * np.arange(np.ceil(duration / step) + 3)
 
     lines = [axis.line for axis in axes]
-    slab = share(len(lines[0].nodes), comm.rank, comm.size)
+    slabs = Slabs(comm, [len(line.nodes) for line in lines])
     means = [line.cell_means(x) for line, x in zip(lines, prism.nodes(coefficient.a.shape), strict=True)]
-    a = kronecker([means[0][slab], *means[1:]], coefficient.a).ravel()
-    nodes = grid_points([lines[0].nodes[slab], *(line.nodes for line in lines[1:])])
+    a = kronecker(slabs.restricted(means), coefficient.a).ravel()
+    nodes = grid_points(slabs.restricted([line.nodes for line in lines]))
     load, history = _load(a, nodes, prism, steps, pulse_width)
-    probe = sp.vstack([point_values(lines, sensors, 0), point_values(lines, neumann_sensors, 1)], "csr")
-    stride = probe.shape[1] // len(lines[0].nodes)
-    probe = probe[:, slab.start * stride : slab.stop * stride]
+    probe = slabs.columns(
+        sp.vstack([point_values(lines, sensors), point_values(lines, neumann_sensors, 0)], "csr")
+    )
 
     samples = np.empty((len(steps), probe.shape[0]))
     S, velocity = np.zeros((2, len(a)))
-    with ExitStack() as stack, np.errstate(over="ignore", invalid="ignore"):
-        derivatives = [_SecondDerivative(axes, i, step, comm, stack) for i in range(prism.dim)]
+    with temporaries() as keep, np.errstate(over="ignore", invalid="ignore"):
+        derivatives = [_SecondDerivative(axes, i, step, comm, keep) for i in range(prism.dim)]
         for n, t in enumerate(steps):
             samples[n] = probe @ S
             force = a * S + load @ history[n]
@@ -142,7 +145,9 @@ def _load(a: Array, nodes: Array, prism: Prism, steps: Array, width: float) -> t
 class _SecondDerivative:
     """(1/s) ∂ (1/s) ∂ S along one axis, with the layers' stretch s = 1 + σ/∂t. Call it once a step."""
 
-    def __init__(self, axes: list[Axis], i: int, step: float, comm: MPI.Comm, stack: ExitStack) -> None:
+    def __init__(
+        self, axes: list[Axis], i: int, step: float, comm: MPI.Comm, keep: Callable[[Any], Any]
+    ) -> None:
         sizes = [len(axis.line.nodes) for axis in axes]
         self._stages = []
         for factor, sigma in (
@@ -153,20 +158,14 @@ class _SecondDerivative:
             rows, columns = (share(n, comm.rank, comm.size) for n in factors[0].shape)
             local = reduce(lambda x, y: sp.kron(x, y, "csr"), factors[1:], factors[0][rows])
             width = (columns.stop - columns.start) * local.shape[1] // factors[0].shape[1]
-            csr = local.indptr.astype(PETSc.IntType), local.indices.astype(PETSc.IntType), local.data
-            matrix = PETSc.Mat().createAIJ(((local.shape[0], None), (width, None)), csr=csr, comm=comm)
-            x, y = matrix.createVecs()
-            for made in (matrix, x, y):
-                stack.callback(made.destroy)
+            product = keep(Product(to_petsc(local, (width, local.shape[1]), comm)))
             profiles = [step * sigma if j == i else np.ones(n) for j, n in enumerate(sizes)]
             rate = reduce(np.multiply.outer, profiles[1:], profiles[0][rows]).ravel()
-            self._stages.append((matrix, x, y, rate, 1 / (1 + rate / 2), np.zeros(len(rate))))
+            self._stages.append((product, rate, 1 / (1 + rate / 2), np.zeros(len(rate))))
 
     def __call__(self, field: Array) -> Array:
-        for matrix, x, y, rate, gain, memory in self._stages:
-            x.array[:] = field
-            matrix.mult(x, y)
+        for product, rate, gain, memory in self._stages:
             # Dividing by s subtracts σ times the result's own time integral, by the trapezoid rule.
-            field = (y.array_r - memory) * gain
+            field = (product(field[None])[0] - memory) * gain
             memory += rate * field
         return field

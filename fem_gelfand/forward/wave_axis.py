@@ -1,7 +1,5 @@
 """One axis of the wave solver's mesh: spectral elements with a perfectly matched layer at each end."""
 
-from collections.abc import Sequence
-
 import basix
 import basix.ufl
 import numpy as np
@@ -70,16 +68,3 @@ class Axis:
 def node_count(elements: int) -> int:
     """The number of unknowns of an `Axis`, without building it."""
     return (elements + 2 * LAYER_ELEMENTS + 2) * DEGREE + 1
-
-
-def point_values(lines: Sequence[Line], points: Array, derivative: int) -> sp.csr_array:
-    """The matrix that evaluates a flattened tensor-product field, or its x1-derivative, at points (P, n)."""
-    index, values = np.zeros((len(points), 1), int), np.ones((len(points), 1))
-    for i, line in enumerate(lines):
-        near, basis = line.basis(points[:, i], derivative if i == 0 else 0)
-        shape = len(points), index.shape[1] * near.shape[1]
-        index = (index[:, :, None] * len(line.nodes) + near[:, None]).reshape(shape)
-        values = (values[:, :, None] * basis[:, None]).reshape(shape)
-    rows = index.shape[1] * np.arange(len(points) + 1)
-    size = int(np.prod([len(line.nodes) for line in lines]))
-    return sp.csr_array((values.ravel(), index.ravel(), rows), (len(points), size))

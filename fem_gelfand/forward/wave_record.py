@@ -57,7 +57,8 @@ class Record:
         return float(self.times[1] - self.times[0])
 
 
-def scattered_record(data: Measurements) -> Record:
+def scattered_record(data: Measurements, suspects: tuple[Array, Array] | None = None) -> Record:
+    """The record without its faulty sensors, which `suspects` marks if they have been found already."""
     if data.kind != "wave" or data.pulse_width is None:
         raise InputError(f"These are {data.kind} data, and wave data are needed. Invert them as they are.")
     length, dim = data.prism.length, data.prism.dim
@@ -91,7 +92,7 @@ def scattered_record(data: Measurements) -> Record:
         rest, noise = bins @ np.nan_to_num(rest) / counts, bins @ np.nan_to_num(noise) / counts**2
         return _resample(x, slope, means, rest, noise, grid, width)
 
-    suspect, neumann_suspect = suspect_sensors(data)
+    suspect, neumann_suspect = suspects or suspect_sensors(data)
     seen = _front_amplitude(data, suspect)
     if seen is not None and not 0.1 < seen / data.amplitude < 10:
         raise InputError(

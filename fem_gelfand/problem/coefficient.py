@@ -52,6 +52,5 @@ class Coefficient:
 
 def dimensionless(coefficient: Coefficient, source: Array) -> Coefficient:
     """With the source at the origin, and the prism's length as the unit."""
-    length = coefficient.prism.length
-    lower, upper = (coefficient.lower - source) / length, (coefficient.upper - source) / length
-    return Coefficient(coefficient.a * length**2, lower, upper)
+    prism = coefficient.prism.dimensionless(source)
+    return Coefficient(coefficient.a * coefficient.prism.length**2, prism.lower, prism.upper)

@@ -35,7 +35,7 @@ def heat_traces(
         faulty: Marks the Dirichlet and the Neumann sensors to leave out.
     """
     length = data.prism.length
-    prism = Prism((data.lower - data.source) / length, (data.upper - data.source) / length)
+    prism = data.prism.dimensionless(data.source)
     sigma, floor, neumann_floor = noise_levels(data)
     variance = sigma**2 / 3 + LEAST_NOISE**2
     live = _live(data.dirichlet, faulty[0] if faulty else False)

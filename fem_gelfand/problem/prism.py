@@ -33,6 +33,10 @@ class Prism:
         """The side of a cube of the same volume."""
         return float(np.exp(np.log(self.sides).mean()))
 
+    def dimensionless(self, source: Array) -> "Prism":
+        """With the source at the origin, and `length` as the unit."""
+        return Prism((self.lower - source) / self.length, (self.upper - source) / self.length)
+
     def counts(self, per_length: float, least: int = 2) -> tuple[int, ...]:
         """Cells along each axis, near to cubic, `per_length` of them to one `length`."""
         return tuple(max(least, round(per_length * side / self.length)) for side in self.sides)
@@ -40,6 +44,12 @@ class Prism:
     def nodes(self, cells: Sequence[int]) -> list[Array]:
         """The axes of the nodes of a uniform grid."""
         return [np.linspace(lo, hi, n + 1) for lo, hi, n in zip(self.lower, self.upper, cells, strict=True)]
+
+    def boundary_nodes(self, cells: Sequence[int]) -> Array:
+        """The nodes of a uniform grid that lie on the boundary, in the order of `grid_points`."""
+        axes = self.nodes(cells)
+        faces = [grid_points([*axes[:i], x[[0, -1]], *axes[i + 1 :]]) for i, x in enumerate(axes)]
+        return np.unique(np.vstack(faces), axis=0)
 
     def centres(self, cells: Sequence[int]) -> list[Array]:
         """The axes of the cell centres of a uniform grid."""

@@ -1,7 +1,7 @@
 """From noisy sensors anywhere on the prism's boundary to smooth values on a grid's boundary nodes."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fem_gelfand.problem.arrays import Array, lagrange_stencil
-from fem_gelfand.problem.prism import Prism
+from fem_gelfand.problem.prism import Prism, grid_points
 
 SMOOTHNESS = 0.2
 """The length, in units of the prism's, over which a trace is taken to vary along a face."""
@@ -36,14 +36,11 @@ class Surface:
         place = (points - self._prism.lower) / self._prism.sides * self._cells
         place = np.where(abs(place - place.round()) < 1e-7, place.round(), place)
         first, lagrange = lagrange_stencil(place, self._cells, degree)
-        parts = []
-        for offset in product(range(degree + 1), repeat=self._prism.dim):
-            weight = np.prod([lagrange[i][:, axis] for axis, i in enumerate(offset)], 0)
-            node = self.number[tuple((first + offset).T)]
-            used = np.flatnonzero((weight != 0) & (node >= 0))
-            parts.append((weight[used], used, node[used]))
-        values, rows, columns = map(np.concatenate, zip(*parts, strict=True))
-        return sparse.csr_array((values, (rows, columns)), shape=(len(points), self.count))
+        offsets, axes = grid_points([np.arange(degree + 1)] * self._prism.dim), np.arange(self._prism.dim)
+        weight = np.array(lagrange)[offsets, :, axes].prod(1)
+        node = self.number[tuple(np.moveaxis(first + offsets[:, None], 2, 0))]
+        used = (weight != 0) & (node >= 0)
+        return sparse.csr_array((weight[used], (np.nonzero(used)[1], node[used])), (len(points), self.count))
 
     def smooth(self, points: Array, values: Array, precision: Array) -> Array:
         """(nodes, k): the most likely smooth field, given k numbers a sensor and their precision (k, k).
@@ -56,7 +53,7 @@ class Surface:
         weights = len(typical) / np.einsum("ij,pji->p", typical, np.linalg.inv(precision))
         powers, rotation = np.linalg.eigh((values @ whiten).T * weights @ (values @ whiten) / weights.sum())
         components = values @ whiten @ rotation
-        sample, roughness = self.interpolation(points), self._roughness()
+        sample, roughness = self.interpolation(points), self._roughness
         misfit = sample.T @ sparse.diags_array(weights) @ sample
         right = sample.T @ (weights[:, None] * components)
         smoothed = np.zeros_like(right)
@@ -68,16 +65,17 @@ class Surface:
             smoothed[:, strengths == strength] = factors.solve(right[:, strengths == strength])
         return smoothed @ np.linalg.inv(whiten @ rotation)
 
+    @cached_property
     def _roughness(self) -> sparse.csr_array:
         """A Sobolev norm of order 3 within each face. Across an edge only continuity is asked."""
         steps = self._prism.sides / self._cells / SMOOTHNESS
-        norm = 0.01 * sparse.eye_array(self.count, format="csr")
+        terms = [(np.arange(self.count)[:, None], np.array([0.1]))]
         for axis, order in product(range(self._prism.dim), (1, 2, 3)):
             windows = np.lib.stride_tricks.sliding_window_view(self.number, order + 1, axis)
-            nodes = windows[(windows >= 0).all(-1)]
-            stencil = np.diff(np.eye(order + 1), order, 0) / steps[axis] ** order
-            starts = np.arange(0, nodes.size + 1, order + 1)
-            entries = np.tile(stencil.ravel(), len(nodes)), nodes.ravel(), starts
-            difference = sparse.csr_array(entries, shape=(len(nodes), self.count))
-            norm += 10.0 ** (min(order, 2) - 2) * difference.T @ difference
-        return norm * np.exp(np.log(steps).mean()) ** (self._prism.dim - 1)
+            stencil = np.diff(np.eye(order + 1), order, 0)[0] / steps[axis] ** order
+            terms.append((windows[(windows >= 0).all(-1)], stencil * 10.0 ** (min(order, 2) / 2 - 1)))
+        values = np.concatenate([np.tile(stencil, len(nodes)) for nodes, stencil in terms])
+        columns = np.concatenate([nodes.ravel() for nodes, _ in terms])
+        starts = np.cumsum(np.concatenate([[0], *(np.full(len(nodes), len(s)) for nodes, s in terms)]))
+        differences = sparse.csr_array((values, columns, starts), shape=(len(starts) - 1, self.count))
+        return (differences.T @ differences * np.exp(np.log(steps).mean()) ** (self._prism.dim - 1)).tocsr()

@@ -30,10 +30,10 @@ def refine(
 ) -> Result:
     data, prism, unit, cells = prepared.data, prepared.traces.prism, prepared.unit, result.a.shape
     misfits: Sequence[Misfit]
-    if data.kind == "wave":
+    if prepared.waves is not None:
         from fem_gelfand.refinement.wave import wave_misfits
 
-        misfits = wave_misfits(data, cells, comm, progress)
+        misfits = wave_misfits(prepared.waves, prism, cells, comm, progress)
     else:
         misfits = [
             HeatMisfit(

@@ -9,10 +9,9 @@ from mpi4py import MPI
 
 from fem_gelfand.fem.parallel import on_root, total
 from fem_gelfand.fem.progress import Progress
-from fem_gelfand.forward.wave_record import Record, scattered_record
+from fem_gelfand.forward.wave_record import Record
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import ConvergenceError
-from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import Prism
 from fem_gelfand.refinement.misfit import Misfit, Residual
 from fem_gelfand.refinement.spectrum import Spectrum
@@ -30,12 +29,9 @@ TOLERANCE, JACOBIAN_TOLERANCE = 1e-8, 3e-4
 
 
 def wave_misfits(
-    data: Measurements, cells: Sequence[int], comm: MPI.Comm, progress: Progress
+    record: Record, prism: Prism, cells: Sequence[int], comm: MPI.Comm, progress: Progress
 ) -> Sequence[Misfit]:
-    """Misfits of a coefficient on `cells`, to be minimised one after the other."""
-    record = on_root(comm, lambda: scattered_record(data))
-    length = data.prism.length
-    prism = Prism((data.lower - data.source) / length, (data.upper - data.source) / length)
+    """Misfits of a coefficient on `cells` of the dimensionless prism, to be minimised one after the other."""
     # Above one radian a cell the cells' own edges would show; the pulse and the sampling have limits too.
     per_length = float(np.prod(cells)) ** (1 / prism.dim)
     top = min(max(min(per_length, HIGHEST[prism.dim], 4 / record.width), LOWEST), 2 / record.step)

@@ -13,8 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, gmres
 from scipy.special import kve
 
-from fem_gelfand.fem.line import Line, kronecker
-from fem_gelfand.forward.wave_axis import point_values
+from fem_gelfand.fem.line import Line, kronecker, point_values
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.errors import ConvergenceError
 from fem_gelfand.problem.prism import Prism, grid_points
@@ -46,7 +45,7 @@ class WaveModel:
         if slopes:
             # The x1-derivative is read from beyond the prism, where S is smooth.
             breaks[0] = np.r_[breaks[0], breaks[0][-1] + degrees[0] * spacing / 2]
-        self.lines = [Line(x, int(degree)) for x, degree in zip(breaks, degrees, strict=True)]
+        self.lines = [Line.shared(x, int(degree)) for x, degree in zip(breaks, degrees, strict=True)]
         self.shape = tuple(len(line.nodes) for line in self.lines)
         self._mass = reduce(np.multiply.outer, [line.mass for line in self.lines])
         self._means = [line.cell_means(x) for line, x in zip(self.lines, prism.nodes(cells), strict=True)]
@@ -54,7 +53,7 @@ class WaveModel:
 
         first, reach = 4 * spacing, 5 / damping
         count = max(2, round(np.log(reach / first) / np.log(3.5)) + 1)
-        outer = Line(np.r_[0, np.geomspace(first, reach, count)], OUTER_DEGREE)
+        outer = Line.shared(np.r_[0, np.geomspace(first, reach, count)], OUTER_DEGREE)
         eigenvalues, self._to_modes, self._to_nodes = zip(
             *(_diagonalise(line, outer) for line in self.lines), strict=True
         )
@@ -66,7 +65,7 @@ class WaveModel:
 
     def receivers(self, points: Array, slope: bool) -> sp.csr_array:
         """The matrix that evaluates a flattened field, or its x1-derivative, at points (P, n)."""
-        return point_values(self.lines, points, int(slope))
+        return point_values(self.lines, points, 0 if slope else None)
 
     def incident(self, p: complex, width: float, start: float) -> Array:
         """The Laplace transform of U0, with time counted from `start`."""

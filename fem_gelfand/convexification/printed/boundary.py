@@ -18,7 +18,6 @@ from fem_gelfand.problem.empty import log_heat
 from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.noise import noise_levels
-from fem_gelfand.problem.prism import Prism
 
 MOST_UNKNOWNS = 500_000
 LARGEST_RATE = 1e20
@@ -63,7 +62,7 @@ def discretise(data: Measurements, settings: Printed) -> tuple[Grid, Levels]:
             f"The record ends at {end:.3g} length²/diffusivity, which is not after ε = "
             f"{settings.first_time:g}. Use a longer record, or a smaller Printed.first_time."
         )
-    prism = Prism((data.lower - data.source) / length, (data.upper - data.source) / length)
+    prism = data.prism.dimensionless(data.source)
     cells = prism.counts(settings.nodes - 1, least=4)
     unknowns = np.prod(np.add(cells, 1.0)) * (settings.time_steps + 1)
     if unknowns > MOST_UNKNOWNS or settings.time_steps > 1000:

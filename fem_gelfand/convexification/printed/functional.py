@@ -10,7 +10,8 @@ from petsc4py import PETSc
 from fem_gelfand.convexification.printed.grid import GRADIENT, LAPLACIAN, VALUE
 from fem_gelfand.convexification.printed.settings import Printed
 from fem_gelfand.convexification.printed.system import System
-from fem_gelfand.fem.parallel import share
+from fem_gelfand.fem.parallel import joined, share
+from fem_gelfand.fem.slabs import to_petsc
 from fem_gelfand.problem.arrays import Array
 
 
@@ -61,7 +62,7 @@ class Functional(ExitStack):
 
     def solution(self) -> Array:
         """V of `x`, (nodes, levels), on every rank."""
-        free_values = np.concatenate(self.comm.allgather(self.x.array_r.copy()))
+        free_values = joined(self.comm, self.x.array_r)
         return self.system.lift + self.system.grid.extension @ free_values.reshape(
             -1, len(self.system.levels)
         )
@@ -124,7 +125,4 @@ class Functional(ExitStack):
 
     def _matrix(self, rows: sp.csr_matrix, own_columns: int) -> PETSc.Mat:
         rows.eliminate_zeros()
-        rows.sort_indices()
-        sizes = ((rows.shape[0], None), (own_columns, rows.shape[1]))
-        csr = (rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data)
-        return PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.comm)
+        return to_petsc(rows, (own_columns, rows.shape[1]), self.comm)

@@ -11,7 +11,6 @@ from fem_gelfand.convexification.printed.settings import Printed
 from fem_gelfand.convexification.printed.solve import solve
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.forward.transform import wave_to_heat
-from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Result
 
@@ -31,8 +30,6 @@ def invert_printed(
     Args:
         start: "coons" is the paper's; "random" adds a smooth function, drawn with `seed`, to it.
     """
-    if start not in ("coons", "random"):
-        raise InputError(f"There is no start named {start!r}. Choose coons or random.")
     with progress.phase("printed scheme"):
         heat = wave_to_heat(data) if data.kind == "wave" else data
         system = printed_system(above_floor(heat), settings)

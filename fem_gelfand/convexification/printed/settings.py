@@ -1,10 +1,9 @@
 """The parameters of the printed scheme."""
 
-import math
 from dataclasses import dataclass
-from numbers import Integral, Real
 
 from fem_gelfand.problem.errors import InputError
+from fem_gelfand.problem.settings import check_choice, check_count, check_number
 
 
 @dataclass(frozen=True)
@@ -40,19 +39,13 @@ class Printed:
 
     def __post_init__(self) -> None:
         for name, least in (("time_steps", 3), ("nodes", 5), ("max_iterations", 1)):
-            value = getattr(self, name)
-            if not isinstance(value, Integral) or value < least:
-                raise InputError(f"Printed.{name} is {value!r}. Give a whole number of at least {least}.")
-        positive = ("first_time", "final_time", "alpha")
-        for name in (*positive, "carleman_exponent", "carleman_shift", "tolerance"):
-            value = getattr(self, name)
-            if not isinstance(value, Real) or not 0 <= float(value) < math.inf:
-                raise InputError(f"Printed.{name} is {value!r}. Give a finite number that is not negative.")
-            if name in positive and value == 0:
-                raise InputError(f"Printed.{name} is 0. Give a positive number.")
+            check_count(f"Printed.{name}", getattr(self, name), least)
+        for name in ("first_time", "final_time", "alpha"):
+            check_number(f"Printed.{name}", getattr(self, name))
+        for name in ("carleman_exponent", "carleman_shift", "tolerance"):
+            check_number(f"Printed.{name}", getattr(self, name), zero=True)
         if self.first_time >= self.final_time:
             raise InputError("Printed.first_time is not before Printed.final_time. Give an earlier one.")
         if self.carleman_exponent * (4 - self.carleman_shift) > 100:
             raise InputError("The Carleman weight overflows. Raise Printed.carleman_shift to 4 or more.")
-        if self.minimiser not in ("blmvm", "lbfgs", "descent"):
-            raise InputError(f"Printed.minimiser is {self.minimiser!r}. Choose blmvm, lbfgs or descent.")
+        check_choice("Printed.minimiser", self.minimiser, "blmvm", "lbfgs", "descent")

@@ -1,12 +1,12 @@
 """The three minimisers of the printed functional, under the paper's stopping rule."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 
 from fem_gelfand.convexification.minimise import FactorisedMetric, Run, minimise
 from fem_gelfand.convexification.printed.functional import Functional
 from fem_gelfand.convexification.printed.settings import Printed
 from fem_gelfand.fem.progress import Progress
+from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.errors import InputError
 
 ITERATIONS_PER_METRIC = 30
@@ -46,11 +46,9 @@ def _with_metric(functional: Functional, iterations: int, stop: Stop) -> Run:
     while True:
         done = max(len(values) - 1, 0)
         count = min(ITERATIONS_PER_METRIC, iterations - done)
-        metric = FactorisedMetric(functional.hessian(functional.x))
-        try:
+        with temporaries() as keep:
+            metric = keep(FactorisedMetric(functional.hessian(functional.x)))
             run = minimise(functional, functional.x, "blmvm", count, stop, metric)
-        finally:
-            metric.destroy()
         values[done:], norms[done:] = run.values, run.gradient_norms
         if run.stopped or len(values) > iterations or run.values[-1] >= run.values[0]:
             return Run(values, norms, run.stopped)
@@ -59,11 +57,9 @@ def _with_metric(functional: Functional, iterations: int, stop: Stop) -> Run:
 def _descend(functional: Functional, iterations: int, stop: Stop) -> Run:
     """V ← V - γ J'(V), with J' taken in H³ as in Theorem 5.4. γ starts at 1 and halves if J would rise."""
     x = functional.x
-    with ExitStack() as stack:
-        riesz = FactorisedMetric(functional.gram.copy())
-        gradient, direction, trial = (x.duplicate() for _ in range(3))
-        for item in (riesz, gradient, direction, trial):
-            stack.callback(item.destroy)
+    with temporaries() as keep:
+        riesz = keep(FactorisedMetric(functional.gram.copy()))
+        gradient, direction, trial = (keep(x.duplicate()) for _ in range(3))
         values, norms, gamma = [functional(x, gradient)], [gradient.norm()], 1.0
         while not stop(len(values) - 1, values[-1], norms[-1]):
             if len(values) > iterations:
