@@ -33,15 +33,24 @@ def test_kronecker_sum_of_lines_is_the_form_on_the_whole_mesh():
     np.testing.assert_allclose(product.toarray(), whole[np.ix_(order, order)], atol=1e-9)
 
 
-@settings(max_examples=15)
-@given(dim=st.sampled_from([2, 3]), log_t=st.floats(-5, 1.5), transpose=st.booleans())
-def test_diagonalisation_nearly_inverts_the_operator(dim, log_t, transpose):
+@settings(max_examples=40)
+@given(
+    dim=st.sampled_from([2, 3]),
+    log_t=st.floats(-5, 1.5),
+    transpose=st.booleans(),
+    batch=st.integers(1, 4),
+    rough=st.booleans(),
+)
+def test_diagonalisation_nearly_inverts_the_operator(dim, log_t, transpose, batch, rough):
     t = np.exp(log_t)
     lines = [Line(np.r_[-3, 0.5, 1, 1.5, 2, 2.5, 6] + i / 3, 3) for i in range(dim)]
     slabs, factors = Slabs(SELF, [19] * dim), [line.operator(t) for line in lines]
-    matrix, right = slabs.kronecker_sum(factors), np.random.default_rng(0).standard_normal((1, *slabs.shape))
-    x = Diagonalisation(slabs, factors, 8 / t).solve(right, transpose).ravel()
-    residual = 8 / t * x + (matrix.T if transpose else matrix) @ x - right.ravel()
+    matrix, right = (
+        slabs.kronecker_sum(factors),
+        np.random.default_rng(0).standard_normal((batch, *slabs.shape)),
+    )
+    x = Diagonalisation(slabs, factors, 8 / t, rough).solve(right, transpose).reshape(batch, -1).T
+    residual = 8 / t * x + (matrix.T if transpose else matrix) @ x - right.reshape(batch, -1).T
     assert np.linalg.norm(residual) < 0.05 * np.linalg.norm(right)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from functools import reduce
+from math import prod
 
 import numpy as np
 
@@ -12,10 +13,12 @@ from fem_gelfand.problem.arrays import Array
 
 LARGEST_CONDITION = 1e13
 """Of the eigenvectors of all axes together: it leaves three digits, enough for a preconditioner."""
+SINGLE_CONDITION = {2: 2e7, 3: 2e8}
+"""The same for single precision, by dimension. The bound on the round-off is looser in 3-D."""
 
 
-def _eigensystem(matrix: Array, scale: float, condition: float) -> tuple[Array, Array, Array]:
-    """Eigenvalues, eigenvectors and their inverse, of `matrix` plus a little of `scale`.
+def _eigensystem(matrix: Array, scale: float, condition: float) -> tuple[Array, Array, Array, float]:
+    """Eigenvalues, eigenvectors, their inverse and their condition, of `matrix` plus a little of `scale`.
 
     Transport makes the eigenvectors all but parallel. A small random perturbation parts them.
     """
@@ -23,49 +26,77 @@ def _eigensystem(matrix: Array, scale: float, condition: float) -> tuple[Array, 
     for size in (1e-4, 1e-3, 1e-2, 3e-2, 1e-1):
         values, vectors = np.linalg.eig(matrix + size * noise)
         inverse = np.linalg.inv(vectors)
-        if (abs(vectors) @ abs(inverse).sum(1)).max() < condition:
+        if (found := float((abs(vectors) @ abs(inverse).sum(1)).max())) < condition:
             break
-    return values.astype(complex), vectors.astype(complex), inverse.astype(complex)
+    return values.astype(complex), vectors.astype(complex), inverse.astype(complex), found
 
 
 class Diagonalisation:
-    """Solves with shift I + A1 ⊕ A2 [⊕ A3], to two digits or better, in the axes' eigenvectors."""
+    """Solves with shift I + A1 ⊕ A2 [⊕ A3], to two digits or better, in the axes' eigenvectors.
 
-    def __init__(self, slabs: Slabs, factors: Sequence[Array], shift: float) -> None:
-        self._slabs = slabs
+    Args:
+        rough: Whether two digits are all that is wanted, so that single precision may serve.
+    """
+
+    def __init__(self, slabs: Slabs, factors: Sequence[Array], shift: float, rough: bool = False) -> None:
+        self._slabs, self._shift = slabs, shift
         distinct = {factor.tobytes(): factor for factor in factors}
         condition = LARGEST_CONDITION ** (1 / len(factors))
         systems = {key: _eigensystem(factor, shift, condition) for key, factor in distinct.items()}
-        values, vectors, inverses = map(list, zip(*(systems[f.tobytes()] for f in factors), strict=True))
-
-        # The solution is real, so the last axis needs one eigenvalue of each conjugate pair.
-        kept = values[-1].imag >= 0
-        vectors[-1] = (vectors[-1] * np.where(values[-1].imag > 0, 2, 1))[:, kept]
-        values[-1], inverses[-1] = values[-1][kept], inverses[-1][kept]
-        self._plain = self._passes(inverses, vectors)
-        self._transposed = self._passes([v.T for v in vectors], [w.T for w in inverses])
-        rest = reduce(np.add.outer, values[1:]).ravel()
-        mine = share(len(rest), slabs.comm.rank, slabs.comm.size)
-        self._reciprocal = 1 / (shift + values[0][:, None] + rest[mine])
-
-    @staticmethod
-    def _passes(into: list[Array], back: list[Array]) -> tuple[list[Array], list[Array]]:
-        """Writes the last axis's matrices for real numbers, as pairs of real and imaginary parts."""
-        last_into = np.ascontiguousarray(into[-1].T).view(float).T
-        last_back = np.ascontiguousarray(back[-1].conj()).view(float)
-        return [*into[:-1], last_into], [*back[:-1], last_back]
+        self._values, self._vectors, self._inverses, conditions = zip(
+            *(systems[f.tobytes()] for f in factors), strict=True
+        )
+        single = rough and prod(conditions) < SINGLE_CONDITION[len(factors)]
+        self._real, self._complex = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+        self._passes: dict[tuple[bool, bool], tuple[list[Array], list[Array]]] = {}
+        self._reciprocals: dict[bool, Array] = {}
 
     def solve(self, right: Array, transpose: bool = False) -> Array:
-        """For a batch of right-hand sides, (batch, *local_shape)."""
-        into, back = self._transposed if transpose else self._plain
+        """For a batch of right-hand sides, (batch, *local_shape).
+
+        The operator is real. So two of them can go through as one complex array; otherwise the last axis
+        needs only one eigenvalue of each conjugate pair.
+        """
+        half, paired = len(right) // 2, len(right) % 2 == 0
+        if (transpose, paired) not in self._passes:
+            self._prepare(transpose, paired)
+        into, back = self._passes[transpose, paired]
+        if paired:
+            x = np.empty((half, *right.shape[1:]), self._complex)
+            x.real, x.imag = right[:half], right[half:]
+            x = along(into[-1], x, -1)
+        else:
+            x = along(into[-1], right.astype(self._real, copy=False), -1).view(self._complex)
         middle = range(1 - len(into), -1)
-        x = along(into[-1], right, -1).view(complex)
         for axis in middle:
             x = along(into[axis], x, axis)
-        shape, rest = x.shape, int(np.prod(x.shape[2:]))
+        shape, rest = x.shape, prod(x.shape[2:])
         x = into[0] @ self._slabs.to_pencils(x.reshape(*shape[:2], rest))
-        x *= self._reciprocal
+        x *= self._reciprocals[paired]
         x = self._slabs.from_pencils(back[0] @ x, rest).reshape(shape)
         for axis in middle:
             x = along(back[axis], x, axis)
-        return along(back[-1], x.view(float), -1)
+        if paired:
+            x = along(back[-1], x, -1)
+            return np.concatenate([x.real, x.imag], dtype=float)
+        return along(back[-1], x.view(self._real), -1).astype(float, copy=False)
+
+    def _prepare(self, transpose: bool, paired: bool) -> None:
+        values, vectors, inverses = list(self._values), list(self._vectors), list(self._inverses)
+        if not paired:
+            kept = values[-1].imag >= 0
+            vectors[-1] = (vectors[-1] * np.where(values[-1].imag > 0, 2, 1))[:, kept]
+            values[-1], inverses[-1] = values[-1][kept], inverses[-1][kept]
+        passes = ([v.T for v in vectors], [w.T for w in inverses]) if transpose else (inverses, vectors)
+        into, back = ([m.astype(self._complex) for m in matrices] for matrices in passes)
+        if not paired:
+            # For real numbers: as pairs of real and imaginary parts.
+            into[-1] = np.ascontiguousarray(into[-1].T).view(self._real).T
+            back[-1] = np.ascontiguousarray(back[-1].conj()).view(self._real)
+        self._passes[transpose, paired] = into, back
+        if paired not in self._reciprocals:
+            rest = reduce(np.add.outer, values[1:]).ravel()
+            mine = share(len(rest), self._slabs.comm.rank, self._slabs.comm.size)
+            self._reciprocals[paired] = (1 / (self._shift + values[0][:, None] + rest[mine])).astype(
+                self._complex
+            )

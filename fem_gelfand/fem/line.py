@@ -114,7 +114,7 @@ def along(matrix: Array, values: Array, axis: int) -> Array:
     if axis == -1:
         return (values.reshape(-1, values.shape[-1]) @ matrix.T).reshape(*values.shape[:-1], len(matrix))
     before, after = values.shape[:axis], values.shape[axis + 1 :]
-    product = matrix @ values.reshape(*before, values.shape[axis], int(np.prod(after)))
+    product = matrix @ values.reshape(*before, values.shape[axis], prod(after))
     return product.reshape(*before, len(matrix), *after)
 
 

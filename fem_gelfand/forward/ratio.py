@@ -4,9 +4,11 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 from petsc4py import PETSc
+from scipy import sparse
 
 from fem_gelfand.fem.diagonalisation import Diagonalisation
 from fem_gelfand.fem.krylov import Krylov, Product
+from fem_gelfand.fem.line import along
 from fem_gelfand.fem.slabs import to_petsc
 from fem_gelfand.forward.ratio_space import ORDER, Clock, RatioSpace
 from fem_gelfand.problem.arrays import Array
@@ -25,13 +27,17 @@ class RatioStepper:
     def __init__(self, space: RatioSpace, clock: Clock) -> None:
         self.space, self.clock = space, clock
         slabs, lines = space.slabs, space.lines
+        # Only the terms along x1 couple the ranks. The others are faster as small dense factors.
         # As the parts of one complex matrix, the two get the same pattern of entries.
-        both = slabs.kronecker_sum([line.diffusion + 1j * line.transport for line in lines])
+        first = sparse.csr_array((lines[0].diffusion + 1j * lines[0].transport)[slabs.planes])
+        both = sparse.kron(first, sparse.eye_array(slabs.size // slabs.shape[0]), "csr")
         columns = (slabs.local_size, slabs.size)
         self._diffusion, self._transport = (to_petsc(m, columns, slabs.comm) for m in (both.real, both.imag))
         self._product = Product(self._diffusion.duplicate(copy=True))
         self._inverses = {
-            n: Diagonalisation(slabs, [line.operator(t) for line in lines], clock.differences[n, n])
+            n: Diagonalisation(
+                slabs, [line.operator(t) for line in lines], clock.differences[n, n], rough=True
+            )
             for n, t in enumerate(clock.times)
             if n > 0
         }
@@ -76,6 +82,7 @@ class RatioStepper:
         self._diffusion.copy(matrix, same)
         matrix.axpy(1 / self.clock.times[n], self._transport, same)
         diagonal = self.clock.differences[n, n] - a
+        factors = [line.operator(self.clock.times[n]) for line in self.space.lines[1:]]
 
         def free(w: Array) -> Array:
             if fixed is not None:
@@ -86,6 +93,9 @@ class RatioStepper:
             w = flat.reshape(right.shape)
             product = self._product(w, transpose)
             product += diagonal * w
+            for axis, factor in enumerate(factors, -len(factors)):
+                term = along(factor.T if transpose else factor, w.reshape(batch, *slabs.local_shape), axis)
+                product += term.reshape(w.shape)
             return free(product)
 
         def preconditioner(flat: Array) -> Array:
