@@ -1,9 +1,8 @@
-"""Imperfect records through the command line: the figures of docs/your-own-data.md.
+"""Imperfect records through the command line: writes the tables of docs/your-own-data.md.
 
-python -m benchmarks.own_data [records] [resume] [scaling]
+python -m benchmarks.own_data [records] [changes] [scaling]
 """
 
-import json
 import os
 import subprocess
 import sys
@@ -16,6 +15,7 @@ from pathlib import Path
 import numpy as np
 
 import fem_gelfand as fg
+from benchmarks.pages import DOCS, markdown, publish
 from benchmarks.reference import measure, score, truth
 from fem_gelfand.problem.arrays import Array
 
@@ -78,7 +78,7 @@ def distance(a: Array, b: Array) -> float:
     return float(np.linalg.norm(a - b) / np.linalg.norm(b))
 
 
-def records(folder: Path) -> None:
+def records(folder: Path) -> str:
     def error(make: Callable[[int], fg.Measurements], *flags: str) -> float:
         return float(
             np.mean([score(truth("A10"), *invert(make(seed), folder, *flags)).error for seed in SEEDS])
@@ -88,22 +88,38 @@ def records(folder: Path) -> None:
         return measure("A10", seed=seed)
 
     rng = np.random.default_rng
-    print(f"A10, complete: {error(clean):.2f}")
-    print(
-        f"a quarter dead, no Neumann, no noise stated: {error(lambda s: quarter_dead(clean(s), rng(s))):.2f}"
+    errors = {
+        "The complete record": error(clean),
+        "A quarter of the sensors dead, no Neumann data and no stated noise": error(
+            lambda s: quarter_dead(clean(s), rng(s))
+        ),
+        "An unstated noise floor of 0.1% of the peak": error(lambda s: measure("A10", seed=s, floor=1e-3)),
+        "Half of the times and sensors, gaps in a fifth of the rest, no Neumann data, no stated noise": error(
+            lambda s: patchy(clean(s), rng(s))
+        ),
+        "An unknown source strength, with `--fit-amplitude`": error(
+            lambda s: replace(clean(s), amplitude=37.0), "--fit-amplitude"
+        ),
+    }
+    return markdown(
+        ["The letter A with a = 10", "Error"], *([name, f"{x:.2f}"] for name, x in errors.items())
     )
-    print(f"a floor of 0.1% of the peak: {error(lambda s: measure('A10', seed=s, floor=1e-3)):.2f}")
-    print(f"half the times and sensors, gaps, no Neumann: {error(lambda s: patchy(clean(s), rng(s))):.2f}")
-    print(f"unknown strength: {error(lambda s: replace(clean(s), amplitude=37.0), '--fit-amplitude'):.2f}")
+
+
+def changes(folder: Path) -> str:
+    data = measure("A2")
     plain, other = (
-        invert(x, folder)[1] for x in (measure("A2"), in_other_units(measure("A2"), 25, 8e3, rng(0)))
+        invert(x, folder)[1] for x in (data, in_other_units(data, 25, 8e3, np.random.default_rng(0)))
     )
-    print(f"A2 in other units: a differs by {distance(8e3 * other, plain):.1e}")
+    return markdown(
+        ["Change, on one noise seed", "a differs by"],
+        ["Other units, a background and shuffled sensors (a = 2)", f"{distance(8e3 * other, plain):.3%}"],
+        ["Killed at 60% of the run and resumed (a = 10)", f"{_resumed(folder):.3%}"],
+    )
 
 
-def resume(folder: Path) -> None:
+def _resumed(folder: Path) -> float:
     data = measure("A10")
-    invert(data, folder)  # Compiles the forms, which is not to be timed.
     start = time.perf_counter()
     whole = invert(data, folder)[1]
     seconds = time.perf_counter() - start
@@ -111,18 +127,11 @@ def resume(folder: Path) -> None:
     with subprocess.Popen(command) as run:
         time.sleep(0.6 * seconds)
         run.kill()
-    resumed = invert(data, folder / "killed", "--resume")[1]
-    solving = [
-        sum(json.loads((x / "summary.json").read_text())["seconds"].values())
-        for x in (folder / "killed", folder)
-    ]
-    share = solving[0] / solving[1]
-    print(
-        f"killed at 60%: a differs by {distance(resumed, whole):.1e}, after {share:.0%} of the solving time"
-    )
+    return distance(invert(data, folder / "killed", "--resume")[1], whole)
 
 
-def scaling(folder: Path) -> None:
+def scaling(folder: Path) -> str:
+    rows = []
     for extension in ("npz", "csv"):
         costs = []
         for samples in (800, 8000, 80_000):
@@ -131,13 +140,15 @@ def scaling(folder: Path) -> None:
             _, status, usage = os.wait4(run.pid, 0)
             if status:
                 raise SystemExit(f"The inversion of {samples} samples failed.")
-            costs.append((path.stat().st_size, usage.ru_utime + usage.ru_stime, usage.ru_maxrss))
-        for ratios in np.divide(costs[1:], costs[0]):
-            print("{}: file x{:.0f}, CPU time x{:.1f}, peak memory x{:.1f}".format(extension, *ratios))
+            costs.append((samples, usage.ru_utime + usage.ru_stime, usage.ru_maxrss))
+        for more, seconds, memory in np.divide(costs[1:], costs[0]):
+            rows.append([f"{more:.0f} times, as `.{extension}`", f"{seconds:.1f}", f"{memory:.1f}"])
+    return markdown(["Samples, against 800 (a = 10)", "CPU time, times", "Peak memory, times"], *rows)
 
 
 if __name__ == "__main__":
-    parts = {"records": records, "resume": resume, "scaling": scaling}
-    for name in sys.argv[1:] or parts:
+    tables = {table.__name__: table for table in (records, changes, scaling)}
+    for name in sys.argv[1:] or tables:
         with tempfile.TemporaryDirectory() as scratch:
-            parts[name](Path(scratch))
+            print(text := tables[name](Path(scratch)), flush=True)
+        publish(DOCS / "your-own-data.md", name, text)

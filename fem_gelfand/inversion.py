@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from fem_gelfand.convexification.printed.settings import Printed
 from fem_gelfand.convexification.stage import convexify
+from fem_gelfand.fem.parallel import on_root
 from fem_gelfand.fem.progress import Progress
 from fem_gelfand.io.checkpoint import Checkpoint
 from fem_gelfand.preparation import prepare
@@ -82,7 +83,7 @@ def invert(
 
         store = Checkpoint(checkpoint, data, settings, resume, comm)
         with progress.phase("preparing the data"):
-            prepared = prepare(data, fit_amplitude, convexification.first_time)
+            prepared = on_root(comm, lambda: prepare(data, fit_amplitude, convexification.first_time))
         with progress.phase("stage 1: convexification"):
             estimate = convexify(prepared.traces, convexification, start, seed, store, comm, progress)
         cells = data.prism.counts(refinement.cells or CELLS[data.prism.dim], least=4)

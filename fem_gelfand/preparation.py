@@ -15,25 +15,26 @@ from fem_gelfand.problem.traces import Traces
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """The record, and the heat traces that it gives.
+    """What is left of the record once its faults and its units are taken out.
 
     Attributes:
-        data: The measurements, with the fitted amplitude if they are of waves.
+        traces: The heat traces, measured or transformed from waves.
         waves: The scattered waves, for wave data.
         unit: The user's a for a dimensionless a of 1.
+        length: The user's length for a dimensionless one of 1.
+        amplitude: The source's strength, as stated or as corrected.
     """
 
-    data: Measurements
     traces: Traces
     waves: Record | None
     unit: float
+    length: float
+    amplitude: float
     warnings: tuple[str, ...]
 
     def summary(self) -> dict[str, Any]:
-        figures: dict[str, Any] = {
-            "amplitude": self.data.amplitude * float(np.exp(self.traces.log_amplitude))
-        }
-        if self.data.kind == "heat":
+        figures: dict[str, Any] = {"amplitude": self.amplitude}
+        if self.waves is None:
             last = float(self.traces.times[-1]) / self.unit
             figures |= {"noise": self.traces.noise, "noise_floor": self.traces.floor, "last_time_used": last}
         return figures
@@ -55,4 +56,7 @@ def prepare(data: Measurements, fit_amplitude: bool, first_time: float) -> Prepa
         # The transform turns the faulty sensors into gaps.
         heat = heat_data(waves, data)
         traces = heat_traces(heat, False, first_time)
-    return Prepared(data, traces, waves, heat.diffusivity / data.prism.length**2, warnings + traces.warnings)
+    length, amplitude = data.prism.length, data.amplitude * float(np.exp(traces.log_amplitude))
+    return Prepared(
+        traces, waves, heat.diffusivity / length**2, length, amplitude, warnings + traces.warnings
+    )

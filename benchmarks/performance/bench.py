@@ -32,6 +32,11 @@ class Inversion:
         return sum(s for phase, s in self.summary["seconds"].items() if phase.startswith(f"stage {number}"))
 
     @property
+    def solving(self) -> float:
+        """The seconds inside `invert`: without start-up, files and the picture."""
+        return sum(self.summary["seconds"].values())
+
+    @property
     def iterations(self) -> int:
         return self.summary["convexification"]["iterations"]
 
@@ -77,11 +82,11 @@ class Bench:
         report = self.job(name, ranks, **arguments)
         return report if self._forms() == before else self.job(name, ranks, **arguments)
 
-    def invert(self, case: str, *flags: str, ranks: int = 1, samples: int = 800) -> Inversion:
-        """Invert a reference case at 1% noise with `--min 0`. Each inversion is measured once a run."""
-        key = (case, flags, ranks, samples)
+    def invert(self, case: str, *flags: str, ranks: int = 1, turn: int = 0) -> Inversion:
+        """Invert a reference case at 1% noise with `--min 0`. Each `turn` is measured once a run."""
+        key = (case, flags, ranks, turn)
         if key not in self._done:
-            words, solid = self.words(case, samples), reference.truth(case).a.ndim == 3
+            words, solid = self.words(case), reference.truth(case).a.ndim == 3
             if solid and not any(case == done[0] for done in self._done):
                 self.job("command", words=[*words, "--nodes", "5", "--no-refine"])
             if solid and self.small:
@@ -92,14 +97,11 @@ class Bench:
             self._done[key] = self._read(case, sorted(runs, key=lambda run: run["wall"])[repeats // 2])
         return self._done[key]
 
-    def words(self, case: str, samples: int = 800) -> list[str]:
+    def words(self, case: str) -> list[str]:
         """The arguments of `fem-gelfand` for a case."""
-        if not (file := self.file(case, samples)).exists():
-            reference.measure(case, samples=samples).save(file)
+        if not (file := self.folder / f"{case}.npz").exists():
+            reference.measure(case).save(file)
         return ["invert", str(file), "-o", str(self.folder / "out"), "--min", "0"]
-
-    def file(self, case: str, samples: int) -> Path:
-        return self.folder / f"{case}-{samples}.npz"
 
     def forget_forms(self) -> None:
         shutil.rmtree(self.folder / "fenics", ignore_errors=True)

@@ -36,34 +36,24 @@ def sweep(case: str, count: int) -> dict[str, Any]:
     return {"resident": resident}
 
 
-def lbfgs(case: str, patience: float, margin: float) -> dict[str, Any]:
-    """Stage 1 by our minimiser, and by ever longer runs of plain L-BFGS until one is as good or too late."""
+def lbfgs(**arguments: Any) -> dict[str, Any]:
+    from benchmarks.performance.lbfgs import race
+
+    return race(**arguments)
+
+
+def lockstep(rounds: int) -> dict[str, Any]:
+    """Matrix products that the ranks share evenly, with a barrier every few milliseconds and nothing else."""
     import numpy as np
 
-    from benchmarks import reference
-
-    data, truth = reference.measure(case), reference.truth(case)
-    best = fg.invert(data, refine=False, quiet=True).a
-
-    def stage(**settings: Any) -> dict[str, float]:
-        result = fg.invert(data, refine=False, quiet=True, convexification=fg.Convexification(**settings))
-        return {
-            "seconds": result.summary["seconds"]["stage 1: convexification"],
-            "iterations": result.summary["convexification"]["iterations"],
-            "error": reference.score(truth, result.axes, result.a).error,
-            "distance": float(np.linalg.norm(result.a - best) / np.linalg.norm(best)),
-        }
-
-    ours, iterations = stage(), 10
-    while True:
-        plain = stage(minimiser="lbfgs", max_iterations=iterations)
-        late, reached = (
-            plain["seconds"] / (patience * ours["seconds"]),
-            plain["error"] <= margin * ours["error"],
-        )
-        if reached or late >= 1 or plain["iterations"] < iterations:
-            return {"ours": ours, "plain": plain, "reached": reached}
-        iterations = int(iterations * min(2, 1.1 / late))
+    comm, matrix = MPI.COMM_WORLD, np.ones((200, 200))
+    comm.Barrier()
+    start = time.perf_counter()
+    for _ in range(rounds):
+        for _ in range(8 // comm.size):
+            np.dot(matrix, matrix)
+        comm.Barrier()
+    return {"seconds": time.perf_counter() - start}
 
 
 def forward(case: str) -> dict[str, Any]:
@@ -88,7 +78,7 @@ def peer(folder: str, **arguments: Any) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (command, sweep, lbfgs, forward, peer)}
+    jobs = {job.__name__: job for job in (command, sweep, lbfgs, lockstep, forward, peer)}
     report = jobs[sys.argv[1]](**json.loads(sys.argv[2]))  # type: ignore[operator]
     report["megabytes"] = MPI.COMM_WORLD.allreduce(megabytes("VmHWM"))
     if MPI.COMM_WORLD.rank == 0:

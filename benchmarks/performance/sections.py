@@ -4,6 +4,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from math import log
+from statistics import median
 
 from benchmarks.pages import markdown as table
 from benchmarks.performance.bench import Bench, Inversion
@@ -12,6 +13,8 @@ PATIENCE = 20
 """A peer is stopped at this many times our time."""
 MARGIN = 1.01
 """A peer has reached our error once it is within this factor."""
+PAIRS = 5
+"""Of runs on one rank and on two, in turn: the speed of a shared machine drifts."""
 PEER = (
     "dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0 pyadjoint-ad==2026.10.0 checkpoint_schedules==1.0.4 "
     "h5py==3.16.0 sympy==1.14.0 mpmath==1.4.1"
@@ -87,26 +90,47 @@ that was the best of what we tried: 5 to 100 updates, 1 to 300 times the weight,
 
 def lbfgs(bench: Bench) -> str:
     """Stage 1 against plain L-BFGS"""
-    run = bench.warm_job("lbfgs", case="A2", patience=2 if bench.small else PATIENCE, margin=MARGIN)
-    names = {"ours": "BLMVM with the Gauss-Newton metric", "plain": "Plain L-BFGS (`--minimiser lbfgs`)"}
-    rows = [
-        [name, _s(r["seconds"]), f"{r['iterations']:,}", f"{r['error']:.3f}", f"{r['distance']:.0%}"]
-        for key, name in names.items()
-        for r in [run[key]]
-    ]
-    return f"""{table(["A2", "Stage 1", "Iterations", "Error", "Distance of a from the minimiser's"], *rows)}
+    rows = []
+    for case, repeats in {"A2": 1}.items() if bench.small else {"A2": 5, "B2": 5, "A10": 5, "K3d": 1}.items():
+        size = {"patience": 2, "nodes": 8} if bench.small else {"patience": PATIENCE, "nodes": 20}
+        run = bench.job("lbfgs", case=case, margin=MARGIN, repeats=repeats, **size)
+        cells = [
+            f"{_s(r['seconds'])}, {r['iterations']:,} iterations, error {r['error']:.3f}"
+            for r in (run["ours"], run["plain"])
+        ]
+        ratio = f"**{run['ratio']:.1f}**" if run["plain"]["reached"] else f"**over {run['ratio']:.0f}**"
+        rows.append([case, *cells, f"{run['plain']['distance']:.0%}", ratio])
+    head = ["Case", "Our stage 1", "Plain L-BFGS", "Its distance from the minimiser", "Ratio"]
+    return f"""{table(head, *rows)}
 
-Plain L-BFGS is the paper's optimiser. Here it has our functional and our start.
-{_verdict(run["reached"], run["plain"]["seconds"] / run["ours"]["seconds"])}"""
+Plain L-BFGS (`--minimiser lbfgs`) is the paper's optimiser. Here it has our functional and our start, and
+both times include the same set-up. Ours runs to convergence. L-BFGS is stopped as soon as its error is
+within 1% of ours, or after {PATIENCE} times our time, and its error is the least on the way. That favours
+it: its error swings, and can touch ours long before its a is near the minimiser's. In 2-D a row is the median
+of five races."""
 
 
 def ranks(bench: Bench) -> str:
     """A 3-D inversion, on one rank and on two"""
-    one, two = (bench.invert("K3d", ranks=n) for n in (1, 2))
-    return f"""{_inversions("K3d", {"1 rank": one, "2 ranks": two})}
+    pairs, limits = [], []
+    for turn in range(1 if bench.small else PAIRS):
+        pairs.append([bench.invert("K3d", ranks=n, turn=turn) for n in (1, 2)])
+        one, two = (bench.job("lockstep", n, rounds=10 if bench.small else 1000)["seconds"] for n in (1, 2))
+        limits.append(one / two)
+    gains = {
+        "The whole command": [one.seconds / two.seconds for one, two in pairs],
+        "`invert` alone: no start-up, files or picture": [one.solving / two.solving for one, two in pairs],
+        "The machine's limit: evenly shared matrix products, in step": limits,
+    }
+    rows = [[name, f"**{median(x):.2f}**", f"{min(x):.2f} to {max(x):.2f}"] for name, x in gains.items()]
+    first, second = sorted(pairs, key=lambda pair: pair[0].seconds / pair[1].seconds)[len(pairs) // 2]
+    return f"""{table([f"Speed of two ranks over one, in {len(pairs)} pairs", "Median", "Range"], *rows)}
 
-Two ranks are **{one.seconds / two.seconds:.2f} times** as fast as one. The two answers differ by
-{two.distance(one):.1e} in relative L2 norm."""
+{_inversions("K3d, the median pair", {"1 rank": first, "2 ranks": second})}
+
+The two answers differ by {second.distance(first):.1e} in relative L2 norm.
+Start-up, the preparation of the data and the picture are serial, and every rank repeats the pointwise part of
+the TV solve."""
 
 
 def grid(bench: Bench) -> str:
@@ -158,16 +182,6 @@ def sweep(bench: Bench) -> str:
 Each is A2 with a new noise seed."""
 
 
-def samples(bench: Bench) -> str:
-    """Ten times the time samples"""
-    short, long = (bench.invert("A2", samples=n) for n in (800, 8000))
-    size = bench.file("A2", 8000).stat().st_size / bench.file("A2", 800).stat().st_size
-    return f"""{_inversions("A2", {"800 samples": short, "8,000 samples": long})}
-
-A file {size:.1f} times as large takes **{long.seconds / short.seconds:.2f} times** the time and
-**{long.megabytes / short.megabytes:.2f} times** the memory."""
-
-
 def forward(bench: Bench) -> str:
     """Simulating heat data"""
     rows = []
@@ -182,6 +196,5 @@ The errors are against the reference traces, on one rank."""
 
 
 SECTIONS: dict[str, Callable[[Bench], str]] = {
-    section.__name__: section
-    for section in (plane, peer, lbfgs, ranks, grid, oversubscribed, sweep, samples, forward)
+    section.__name__: section for section in (plane, peer, lbfgs, ranks, grid, oversubscribed, sweep, forward)
 }

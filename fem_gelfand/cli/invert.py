@@ -2,7 +2,7 @@
 
 import math
 from argparse import ArgumentParser, Namespace
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from pathlib import Path
 from typing import Any
 
@@ -44,7 +44,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace, session: Session) -> int:
     from fem_gelfand.fem.parallel import on_root  # noqa: I001  (says how to get a missing solver)
-    from fem_gelfand.io.results import prepare_folder
+    from fem_gelfand.io.results import prepare_folder, save_result
+    from fem_gelfand.plots.isosurfaces import Renderer
     from mpi4py import MPI
 
     chosen, folder = _settings(arguments), arguments.output
@@ -56,25 +57,10 @@ def run(arguments: Namespace, session: Session) -> int:
     if bounds != (None, None) and (arguments.no_refine or not regular):
         session.warn("--min and --max bind stage 2, which will not run.")
     session.after_stop = "Add --resume to the same command to go on." if regular else ""
-    try:
-        result = fg.invert(
-            data,
-            bounds=bounds,
-            refine=not arguments.no_refine,
-            scheme=arguments.scheme,
-            start=arguments.start,
-            seed=arguments.seed,
-            fit_amplitude=arguments.fit_amplitude,
-            checkpoint=folder / CHECKPOINT,
-            resume=arguments.resume,
-            quiet=arguments.quiet,
-            **chosen,
-        )
-    except InputError as error:
-        if str(error).startswith(str(folder / CHECKPOINT)):
-            raise
-        raise InputError(f"{arguments.data}: {error}") from error
-    result.save(folder)
+    # PyVista takes seconds to load, which it can do while the data are prepared.
+    with Renderer() if session.root and data.prism.dim == 3 else nullcontext() as renderer:
+        result = _invert(data, bounds, arguments, chosen)
+        save_result(result, folder, renderer=renderer)
     if not arguments.quiet:
         session.say("\n".join(_report(result, folder, arguments.fit_amplitude)))
     for text in result.warnings:
@@ -85,6 +71,33 @@ def run(arguments: Namespace, session: Session) -> int:
             "Check the data with `fem-gelfand inspect`, or raise --max-iterations or --max-steps."
         )
     return 0
+
+
+def _invert(
+    data: "fg.Measurements",
+    bounds: tuple[float | None, float | None],
+    arguments: Namespace,
+    chosen: dict[str, Any],
+) -> "fg.Result":
+    checkpoint = arguments.output / CHECKPOINT
+    try:
+        return fg.invert(
+            data,
+            bounds=bounds,
+            refine=not arguments.no_refine,
+            scheme=arguments.scheme,
+            start=arguments.start,
+            seed=arguments.seed,
+            fit_amplitude=arguments.fit_amplitude,
+            checkpoint=checkpoint,
+            resume=arguments.resume,
+            quiet=arguments.quiet,
+            **chosen,
+        )
+    except InputError as error:
+        if str(error).startswith(str(checkpoint)):
+            raise
+        raise InputError(f"{arguments.data}: {error}") from error
 
 
 def _settings(arguments: Namespace) -> dict[str, Any]:

@@ -47,7 +47,7 @@ class Diagonalisation:
             *(systems[f.tobytes()] for f in factors), strict=True
         )
         single = rough and prod(conditions) < SINGLE_CONDITION[len(factors)]
-        self._real, self._complex = (np.float32, np.complex64) if single else (np.float64, np.complex128)
+        self._real, self._complex = map(np.dtype, ("f4", "c8") if single else ("f8", "c16"))
         self._passes: dict[tuple[bool, bool], tuple[list[Array], list[Array]]] = {}
         self._reciprocals: dict[bool, Array] = {}
 

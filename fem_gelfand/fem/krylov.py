@@ -24,45 +24,54 @@ class _Shell:
 
 
 class Krylov:
-    """Solves systems of `local_size` unknowns on this rank. PETSc options under `prefix` apply.
+    """Solves for batches of right-hand sides, (batch, this rank's unknowns), each batch as one system.
 
-    It preconditions from the right, so the residual that it tests is the true one.
+    It preconditions from the right, so the residual that it tests is the true one. PETSc options under
+    `prefix` apply.
     """
 
-    def __init__(self, comm: MPI.Comm, local_size: int, prefix: str) -> None:
+    def __init__(self, comm: MPI.Comm, prefix: str) -> None:
+        self._comm, self._prefix = comm, prefix
         self._operator, self._preconditioner = _Shell(), _Shell()
-        sizes = (local_size, comm.allreduce(local_size))
-        self._matrix = PETSc.Mat().createPython((sizes, sizes), self._operator, comm)
-        self._matrix.setUp()
-        self._x, self._b = self._matrix.createVecs()
-        self._ksp = PETSc.KSP().create(comm)
-        self._ksp.setOptionsPrefix(prefix)
-        self._ksp.setOperators(self._matrix)
-        self._ksp.setType("fgmres")
-        self._ksp.setGMRESRestart(60)
-        self._ksp.setTolerances(max_it=600)
-        self._ksp.pc.setType("python")
-        self._ksp.pc.setPythonContext(self._preconditioner)
-        self._ksp.setFromOptions()
-        self.iterations = 0
+        self._by_batch: dict[int, tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]] = {}
 
     def solve(self, operator: Operator, preconditioner: Operator, right: Array, tolerance: float) -> Array:
         """Both functions take a flat array. The solution has the shape of `right`."""
+        if len(right) not in self._by_batch:
+            self._by_batch[len(right)] = self._solver(right.size)
+        ksp, x, b = self._by_batch[len(right)]
         self._operator.function, self._preconditioner.function = operator, preconditioner
-        self._b.array_w[:] = right.ravel()
-        self._ksp.setTolerances(rtol=tolerance)
+        b.array_w[:] = right.ravel()
+        ksp.setTolerances(rtol=tolerance)
         try:
-            self._ksp.solve(self._b, self._x)
+            ksp.solve(b, x)
         finally:
             del self._operator.function, self._preconditioner.function
-        self.iterations += self._ksp.getIterationNumber()
-        if self._ksp.getConvergedReason() < 0:
-            raise ConvergenceError(f"A linear solve failed (PETSc reason {self._ksp.getConvergedReason()}).")
-        return self._x.array_r.reshape(right.shape).copy()
+        if ksp.getConvergedReason() < 0:
+            raise ConvergenceError(f"A linear solve failed (PETSc reason {ksp.getConvergedReason()}).")
+        return x.array_r.reshape(right.shape).copy()
 
     def destroy(self) -> None:
-        for item in (self._ksp, self._matrix, self._x, self._b):
-            item.destroy()
+        for items in self._by_batch.values():
+            for item in items:
+                item.destroy()
+
+    def _solver(self, local_size: int) -> tuple[PETSc.KSP, PETSc.Vec, PETSc.Vec]:
+        sizes = (local_size, self._comm.allreduce(local_size))
+        matrix = PETSc.Mat().createPython((sizes, sizes), self._operator, self._comm)
+        matrix.setUp()
+        x, b = matrix.createVecs()
+        ksp = PETSc.KSP().create(self._comm)
+        ksp.setOptionsPrefix(self._prefix)
+        ksp.setOperators(matrix)
+        matrix.destroy()
+        ksp.setType("fgmres")
+        ksp.setGMRESRestart(60)
+        ksp.setTolerances(max_it=600)
+        ksp.pc.setType("python")
+        ksp.pc.setPythonContext(self._preconditioner)
+        ksp.setFromOptions()
+        return ksp, x, b
 
 
 class Product:

@@ -6,6 +6,7 @@ from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from fem_gelfand.problem.arrays import Array
 
@@ -14,6 +15,8 @@ T = TypeVar("T")
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run `work` on rank 0. Every rank gets its value or its exception, so that none hangs."""
+    if comm.size == 1:
+        return work()
     value, failure = None, None
     if comm.rank == 0:
         try:
@@ -24,10 +27,11 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     waiting = comm.Ibarrier()
     while not waiting.Test():
         time.sleep(0.0005)
-    value, shared = comm.bcast((value, failure))
+    # pkl5 sends arrays without copying them, and beyond 2 GB.
+    received, shared = pkl5.Intracomm(comm).bcast((value, failure))
     if shared is not None:
         raise failure or shared
-    return value  # type: ignore[return-value]
+    return received
 
 
 def total(comm: MPI.Comm, part: Array) -> Array:

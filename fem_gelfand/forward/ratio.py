@@ -41,7 +41,7 @@ class RatioStepper:
             for n, t in enumerate(clock.times)
             if n > 0
         }
-        self._solvers: dict[int, Krylov] = {}
+        self._krylov = Krylov(slabs.comm, "heat_")
 
     def sweep(
         self, a: Array, source: Source, tolerance: float, transpose: bool = False, fixed: Array | None = None
@@ -102,14 +102,10 @@ class RatioStepper:
             w = self._inverses[n].solve(flat.reshape(batch, *slabs.local_shape), transpose)
             return free(w.reshape(right.shape))
 
-        if batch not in self._solvers:
-            self._solvers[batch] = Krylov(slabs.comm, right.size, "heat_")
         if transpose:
-            return self._solvers[batch].solve(operator, preconditioner, right, tolerance)
-        return guess + self._solvers[batch].solve(
-            operator, preconditioner, free(right) - operator(guess), tolerance
-        )
+            return self._krylov.solve(operator, preconditioner, right, tolerance)
+        return guess + self._krylov.solve(operator, preconditioner, free(right) - operator(guess), tolerance)
 
     def destroy(self) -> None:
-        for item in (self._diffusion, self._transport, self._product, *self._solvers.values()):
+        for item in (self._diffusion, self._transport, self._product, self._krylov):
             item.destroy()

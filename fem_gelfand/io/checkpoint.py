@@ -45,7 +45,7 @@ class Checkpoint:
         self._comm = comm
         if self._path is not None:
             file = self._path
-            self._identity = {"data": _digest(data), "settings": _flat(settings)}
+            self._identity = {"data": on_root(comm, lambda: _digest(data)), "settings": _flat(settings)}
             self.state = on_root(comm, lambda: self._open(file, resume))
         elif resume:
             raise InputError("There is no checkpoint to resume from. Name its file in `checkpoint`.")

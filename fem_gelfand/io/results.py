@@ -5,7 +5,6 @@ import math
 import platform
 import sys
 import warnings
-from contextlib import nullcontext
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -31,17 +30,25 @@ def prepare_folder(folder: str | Path) -> None:
 
 
 def save_result(
-    result: Result, folder: str | Path, truth: Coefficient | None = None, comm: MPI.Comm | None = None
+    result: Result,
+    folder: str | Path,
+    truth: Coefficient | None = None,
+    comm: MPI.Comm | None = None,
+    renderer: Renderer | None = None,
 ) -> None:
-    """Write `FILES` from rank 0, with any `truth` beside the result in the picture. Collective."""
-    on_root(comm or MPI.COMM_WORLD, lambda: _save(result, Path(folder), truth))
+    """Write `FILES` from rank 0, with any `truth` beside the result in the picture. Collective.
+
+    Args:
+        renderer: One that rank 0 has started for a 3-D picture, so that it is ready by now.
+    """
+    on_root(comm or MPI.COMM_WORLD, lambda: _save(result, Path(folder), truth, renderer))
 
 
 class _PictureError(Exception):
     """Drawing failed for a reason other than the disk."""
 
 
-def _save(result: Result, folder: Path, truth: Coefficient | None) -> None:
+def _save(result: Result, folder: Path, truth: Coefficient | None, renderer: Renderer | None) -> None:
     maps = {"a": result.a, "a_convex": result.a_convex}
     if result.resolution is not None:
         maps["resolution"] = result.resolution
@@ -56,7 +63,7 @@ def _save(result: Result, folder: Path, truth: Coefficient | None) -> None:
         report: lambda draft: draft.write_text(summary, encoding="utf-8"),
         grid: lambda draft: vtk.write(draft, result.axes, maps),
     }
-    drawing: dict[Path, atomic.Writer] = {picture: lambda draft: _draw(result, draft, truth)}
+    drawing: dict[Path, atomic.Writer] = {picture: lambda draft: _draw(result, draft, truth, renderer)}
     try:
         if archive.exists():
             # An earlier result gives way only to a complete one.
@@ -70,13 +77,11 @@ def _save(result: Result, folder: Path, truth: Coefficient | None) -> None:
         warnings.warn(f"{picture}: Could not be drawn ({error}). The other files are complete.", stacklevel=2)
 
 
-def _draw(result: Result, path: Path, truth: Coefficient | None) -> None:
+def _draw(result: Result, path: Path, truth: Coefficient | None, renderer: Renderer | None) -> None:
     try:
-        # PyVista and Matplotlib load side by side.
-        with Renderer() if result.a.ndim == 3 else nullcontext() as renderer:
-            from fem_gelfand.plots.result import draw_result
+        from fem_gelfand.plots.result import draw_result
 
-            draw_result(result, path, truth, renderer)
+        draw_result(result, path, truth, renderer)
     except InputError as error:
         # A full disk, reported under the draft's name: let the caller report it under the picture's.
         raise error.__cause__ or error from None

@@ -158,8 +158,10 @@ def _off_by_a_factor(points: Array, ratio: Array, error: Array) -> Array:
 
 def _neighbours(points: Array, count: int) -> Array:
     """The indices (P, count) of each point's nearest others."""
-    if len(points) > 500:
+    if len(points) > 3000:
         from scipy.spatial import KDTree  # Slow to import, and only worth it for many points.
 
         return KDTree(points).query(points, count + 1)[1][:, 1:]
-    return np.linalg.norm(points[:, None] - points, axis=-1).argsort(1)[:, 1 : count + 1]
+    squares = sum(np.subtract.outer(x, x) ** 2 for x in (points - points.mean(0)).T.astype(np.float32))
+    near = np.argpartition(squares, count, axis=1)[:, : count + 1]
+    return np.take_along_axis(near, np.take_along_axis(squares, near, 1).argsort(1), 1)[:, 1:]

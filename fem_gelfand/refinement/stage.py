@@ -28,7 +28,8 @@ def refine(
     comm: MPI.Comm,
     progress: Progress,
 ) -> Result:
-    data, prism, unit, cells = prepared.data, prepared.traces.prism, prepared.unit, result.a.shape
+    kind = result.summary["kind"]
+    prism, unit, cells = prepared.traces.prism, prepared.unit, result.a.shape
     misfits: Sequence[Misfit]
     if prepared.waves is not None:
         from fem_gelfand.refinement.wave import wave_misfits
@@ -42,7 +43,7 @@ def refine(
         ]
     limits = (bounds[0] / unit, bounds[1] / unit)
     # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
-    share = 2.0 if data.kind == "heat" and prism.dim == 2 else 1.0
+    share = 2.0 if kind == "heat" and prism.dim == 2 else 1.0
     prior = TotalVariation(prism.sides, cells, limits, comm)
     start = np.zeros(cells) if settings.from_zero else result.a / unit
     try:
@@ -60,13 +61,13 @@ def refine(
     summary: dict[str, Any] = result.summary | {"refinement": report, "fit": trust.fit(refined)}
     if isinstance(misfits[-1], HeatMisfit):
         summary["amplitude"] *= float(np.exp(misfits[-1].offset))
-    warnings = [*result.warnings, *trust.misfit_warnings(refined, limits, data.kind)]
+    warnings = [*result.warnings, *trust.misfit_warnings(refined, limits, kind)]
     if not refined.settled:
         warnings.append(f"Stage 2 had not settled after {steps} steps.")
     return replace(
         result,
         a=(refined.a * unit).clip(*bounds),
-        resolution=trust.resolution(refined, prism) * data.prism.length,
+        resolution=trust.resolution(refined, prism) * prepared.length,
         summary=summary,
         converged=result.converged and refined.settled,
         warnings=tuple(warnings),

@@ -1,0 +1,73 @@
+"""Stage 1 against plain L-BFGS on the same functional, from the same start."""
+
+import time
+from statistics import median
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+import fem_gelfand as fg
+from benchmarks import reference
+from fem_gelfand.convexification.minimise import minimise
+from fem_gelfand.convexification.stage import Estimate, build_functional
+from fem_gelfand.convexification.start import coons
+from fem_gelfand.fem.temporaries import temporaries
+from fem_gelfand.preparation import prepare
+
+STRIDE = 10
+"""Iterations between two looks at the error of L-BFGS, during which its clock stands still."""
+
+
+def race(case: str, patience: float, margin: float, repeats: int, nodes: int) -> dict[str, Any]:
+    """Of `repeats` races, the one with the median ratio of the times."""
+    data, truth, settings = reference.measure(case), reference.truth(case), fg.Convexification(nodes=nodes)
+
+    def ours() -> fg.Result:
+        return fg.invert(data, refine=False, quiet=True, convexification=settings)
+
+    best, races = ours(), []
+    error = reference.score(truth, best.axes, best.a).error
+    for _ in range(repeats):
+        seconds = median(ours().summary["seconds"]["stage 1: convexification"] for _ in range(repeats))
+        plain = _plain(data, truth, settings, best, margin * error, patience * seconds)
+        mine = {
+            "seconds": seconds,
+            "iterations": best.summary["convexification"]["iterations"],
+            "error": error,
+        }
+        races.append({"ours": mine, "plain": plain, "ratio": plain["seconds"] / seconds})
+    return sorted(races, key=lambda race: race["ratio"])[repeats // 2]
+
+
+def _plain(
+    data: fg.Measurements,
+    truth: fg.Coefficient,
+    settings: fg.Convexification,
+    best: fg.Result,
+    goal: float,
+    limit: float,
+) -> dict[str, Any]:
+    """Run until the error first comes down to `goal`, or for `limit` seconds."""
+    prepared, report = prepare(data, False, 0.0), {"error": np.inf}
+    start = time.perf_counter()
+
+    def stop(iteration: int, *_: float) -> bool:
+        nonlocal start
+        if iteration % STRIDE:
+            return False
+        seconds = time.perf_counter() - start
+        a = Estimate(functional.coefficient(x), [], {}).on_cells(best.a.shape) * prepared.unit
+        error = min(report["error"], reference.score(truth, best.axes, a).error)
+        distance = np.linalg.norm(a - best.a) / np.linalg.norm(best.a)
+        report.update(
+            seconds=seconds, iterations=iteration, error=error, distance=distance, reached=error <= goal
+        )
+        start = time.perf_counter() - seconds
+        return error <= goal or seconds >= limit
+
+    with temporaries() as keep:
+        functional = keep(build_functional(prepared.traces, settings, MPI.COMM_SELF)[0])
+        x = keep(functional.vector(coons(functional)))
+        minimise(functional, x, "lbfgs", 10**6, stop)
+    return report
