@@ -26,6 +26,8 @@ MODELS = {
 MODES = {2: 200, 3: 500}
 PROBES = {2: 4, 3: 2}
 """Solves in a batch: enough to hide the cost of a call, few enough to stay in the cache."""
+TOLERANCE = 1 / 14
+"""Of the error that the Jacobian makes in a likely step, in units of the noise of a mode."""
 
 
 class HeatMisfit:
@@ -85,23 +87,28 @@ class HeatMisfit:
     def linearise(self, noise: float) -> Spectrum:
         jacobian, rng = self._spectrum.jacobian.copy(), np.random.default_rng(0)
         batch, size = PROBES[self._a.ndim], rms(self._a) / noise
+        step = (self._a - self._memory.get("linearised_at", self._a)).ravel()
         for done in range(0, len(jacobian), batch):
             probes = _likely_steps(self._spectrum, self._basis, (batch, *self._a.shape), size, rng)
+            if not done and step.any():
+                # An error along the last step would keep the next ones from settling.
+                probes[0] = step * size / rms(step)
             errors = self._basis.compress(self._model.tangent(probes)).T - jacobian @ probes.T
+            add_product(jacobian, errors, np.linalg.pinv(probes.T))
             error = np.linalg.norm(errors) / np.sqrt(batch)
             self._progress.tick(f"  Jacobian: {done} corrections leave an error of {error:.2g}")
-            if error < np.sqrt(len(jacobian)) / 14:
+            if error < TOLERANCE * np.sqrt(len(jacobian)):
                 break
-            add_product(jacobian, errors, np.linalg.pinv(probes.T))
-            self._mend(jacobian, np.linalg.qr(errors)[0].T)
-        self._mend(jacobian, self._residual[None] / max(float(np.linalg.norm(self._residual)), 1e-300))
+            self._mend(jacobian, errors)
+        self._mend(jacobian, np.c_[self._residual, errors[:, 0]])
         change = np.subtract(jacobian, self._born, out=np.empty(jacobian.shape, np.float32))
-        self._memory.update(jacobian_change=change, basis_sketch=self._fingerprint)
+        self._memory.update(jacobian_change=change, basis_sketch=self._fingerprint, linearised_at=self._a)
         self._spectrum = Spectrum(jacobian, self._comm)
         return self._spectrum
 
-    def _mend(self, jacobian: Array, sums: Array) -> None:
-        """Make these orthonormal sums of the rows exact, by adjoint solves."""
+    def _mend(self, jacobian: Array, weights: Array) -> None:
+        """Make the sums of the rows exact that the columns of `weights` give, by adjoint solves."""
+        sums = np.linalg.qr(weights)[0].T
         add_product(jacobian, sums.T, self._model.adjoint(self._basis.expand(sums)) - sums @ jacobian)
 
     def destroy(self) -> None:
