@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from math import ceil, prod
 
 import numpy as np
 from mpi4py import MPI
@@ -13,37 +14,47 @@ from fem_gelfand.problem.arrays import Array, add_product
 from fem_gelfand.refinement.born import BornKernel
 from fem_gelfand.refinement.trace_modes import TraceModes
 
-BLOCK = 16
-"""Sensors whose rows of the Jacobian are formed at once: about what the cache holds in 3-D."""
+BLOCK = 32
+"""Sensors whose rows of the Jacobian are formed at once."""
+SURPLUS, FEWEST = 12, 3
+"""Each trace keeps its strongest combinations: `SURPLUS` times the final count in all, and `FEWEST` or more.
+
+Their power falls about tenfold from one to the next.
+"""
 
 
 class Basis:
     """Orthonormal combinations of the traces' modes. The ranks share the traces; every method is collective.
 
     Args:
-        part: (this rank's traces * modes, combinations).
-        shape: (traces, modes).
+        within: (this rank's traces, kept, modes): orthonormal combinations within each trace.
+        across: (this rank's traces * kept, combinations): orthonormal combinations of those.
+        traces: Their number on all ranks.
     """
 
-    def __init__(self, part: Array, shape: tuple[int, ...], comm: MPI.Comm) -> None:
-        self._part, self.shape, self._comm = part, shape, comm
-        mine = share(shape[0], comm.rank, comm.size)
-        self._rows = slice(mine.start * shape[1], mine.stop * shape[1])
+    def __init__(self, within: Array, across: Array, traces: int, comm: MPI.Comm) -> None:
+        self._across, self._comm, self.shape = across, comm, (traces, within.shape[2])
+        mine, numbers = share(traces, comm.rank, comm.size), np.arange(len(within) + 1)
+        self._columns = slice(mine.start * within.shape[2], mine.stop * within.shape[2])
+        shape = (len(across), len(within) * within.shape[2])
+        self._within = sparse.bsr_array((within, numbers[:-1], numbers), shape).tocsr()
 
     def compress(self, modes: Array) -> Array:
         """From (batch, traces, modes) to (batch, combinations)."""
-        return total(self._comm, modes.reshape(len(modes), -1)[:, self._rows] @ self._part)
+        kept = self._within @ modes.reshape(len(modes), -1)[:, self._columns].T
+        return total(self._comm, kept.T @ self._across)
 
     def expand(self, weights: Array) -> Array:
         """The transpose of `compress`."""
-        return joined(self._comm, self._part @ weights.T).T.reshape(len(weights), *self.shape)
+        modes = joined(self._comm, self._within.T @ (self._across @ weights.T))
+        return modes.T.reshape(len(weights), *self.shape)
 
     def fingerprint(self) -> Array:
         """(combinations, twice as many): fixed random sums, few but enough to tell the combinations apart."""
-        rng, size, sums = np.random.default_rng(0), int(np.prod(self.shape)), 2 * self._part.shape[1]
+        rng, size, sums = np.random.default_rng(0), prod(self.shape), 2 * self._across.shape[1]
         places = np.arange(size), rng.permutation(size) % sums
         signs = sparse.csr_array((rng.choice([-1.0, 1.0], size), places), (size, sums))
-        return total(self._comm, signs[self._rows].T @ self._part).T
+        return total(self._comm, (self._within @ signs[self._columns]).T @ self._across).T
 
 
 def leading_modes(
@@ -64,41 +75,55 @@ def leading_modes(
     Returns:
         At most `count` of them, and the Jacobian in them, on every rank.
     """
-    mine, width = share(len(modes.points), comm.rank, comm.size), modes.data.shape[1]
-    blocks = [slice(i, min(i + BLOCK, mine.stop)) for i in range(mine.start, mine.stop, BLOCK)]
-    places = [slice((b.start - mine.start) * width, (b.stop - mine.start) * width) for b in blocks]
+    traces, width = modes.data.shape
+    mine, kept = share(traces, comm.rank, comm.size), min(max(ceil(SURPLUS * count / traces), FEWEST), width)
+    size = mine.stop - mine.start
+    blocks = [slice(i, min(i + BLOCK, size)) for i in range(0, size, BLOCK)]
 
     rng = np.random.default_rng(0)
     probes = [rng.standard_normal((cells, count), np.float32) for cells in kernel.shape]
-    basis = np.empty(((mine.stop - mine.start) * width, count))
-    for block, place in zip(blocks, places, strict=True):
-        basis[place] = _rows(modes, block, partial(kernel.of_products, probes))
-        progress.tick(f"  compressing: {place.stop / len(basis) / 2:.0%}")
+    within, sketch = np.empty((size, kept, width)), np.empty((size, kept, count))
+    for block in blocks:
+        rows = _rows(
+            modes, _shifted(block, mine.start), np.eye(width), partial(kernel.of_products, probes)
+        ).astype(float)
+        within[block] = np.linalg.eigh(rows @ rows.swapaxes(1, 2))[1][..., -kept:].swapaxes(1, 2)
+        sketch[block] = within[block] @ rows
+        progress.tick(f"  compressing: {block.stop / size / 2:.0%}")
 
-    offset = modes.offset[mine].ravel() / np.linalg.norm(modes.offset) if free_offset else None
+    across, offset = sketch.reshape(-1, count), None
+    if free_offset:
+        offset = (within @ modes.offset[mine, :, None]).ravel()
+        offset /= np.sqrt(comm.allreduce(offset @ offset))
     # Twice, since the Gram matrix loses the orthogonality of the weakest directions.
-    basis = basis @ _orthonormaliser(basis, offset, comm)
-    turn = _orthonormaliser(basis, offset, comm)
+    across = across @ _orthonormaliser(across, offset, comm)
+    turn = _orthonormaliser(across, offset, comm)
 
-    single = np.zeros((basis.shape[1], kernel.cells), np.float32)
-    for block, place in zip(blocks, places, strict=True):
-        add_product(single, basis[place].T.astype(np.float32), _rows(modes, block, kernel))
-        progress.tick(f"  compressing: {0.5 + place.stop / len(basis) / 2:.0%}")
+    single = np.zeros((across.shape[1], kernel.cells), np.float32)
+    for block in blocks:
+        rows = _rows(modes, _shifted(block, mine.start), within[block], kernel).reshape(-1, kernel.cells)
+        add_product(single, across[block.start * kept : block.stop * kept].T.astype(np.float32), rows)
+        progress.tick(f"  compressing: {0.5 + block.stop / size / 2:.0%}")
     jacobian = total(comm, single.astype(float))
     cells = jacobian[:, share(kernel.cells, comm.rank, comm.size)]
     turn = turn @ np.linalg.eigh(turn.T @ total(comm, cells @ cells.T) @ turn)[1][:, ::-1]
-    rows = share(turn.shape[1], comm.rank, comm.size)
-    return Basis(basis @ turn, modes.data.shape, comm), joined(comm, turn.T[rows] @ jacobian)
+    part = turn.T[share(turn.shape[1], comm.rank, comm.size)] @ jacobian
+    return Basis(within, across @ turn, traces, comm), joined(comm, part)
 
 
-def _rows(modes: TraceModes, sensors: slice, kernel: Callable[[Array, bool], Array]) -> Array:
-    """(sensors * modes, columns): the modes of some traces, whose values and slopes `kernel` gives."""
-    rows = modes.of_z[sensors].astype(np.float32) @ kernel(modes.points[sensors], False)
+def _shifted(part: slice, by: int) -> slice:
+    return slice(part.start + by, part.stop + by)
+
+
+def _rows(modes: TraceModes, sensors: slice, sums: Array, kernel: Callable[[Array, bool], Array]) -> Array:
+    """(sensors, sums, columns): sums of the modes of some traces, whose values and slopes `kernel` gives."""
+    sums = np.broadcast_to(sums, (sensors.stop - sensors.start, *sums.shape[-2:]))
+    rows = (sums @ modes.of_z[sensors]).astype(np.float32) @ kernel(modes.points[sensors], False)
     if (start := max(sensors.start, modes.first_neumann)) < sensors.stop:
-        of_slope = modes.of_slope[start - modes.first_neumann : sensors.stop - modes.first_neumann]
-        slopes = kernel(modes.points[start : sensors.stop], True)
-        rows[start - sensors.start :] += of_slope.astype(np.float32) @ slopes
-    return rows.reshape(-1, rows.shape[-1])
+        neumann, later = slice(start, sensors.stop), slice(start - sensors.start, None)
+        of_slope = sums[later] @ modes.of_slope[_shifted(neumann, -modes.first_neumann)]
+        rows[later] += of_slope.astype(np.float32) @ kernel(modes.points[neumann], True)
+    return rows
 
 
 def _orthonormaliser(columns: Array, offset: Array | None, comm: MPI.Comm) -> Array:

@@ -23,7 +23,7 @@ MODELS = {
     3: ((Resolution(4, 4, 3.2), 1.5e4), (Resolution(4, 5, 3.5), 3e4)),
 }
 """By dimension: models, each with the signal-to-noise ratio at which its error is about the noise."""
-MODES = {2: 200, 3: 500}
+MODES = {2: 200, 3: 750}
 PROBES = {2: 4, 3: 2}
 """Solves in a batch: enough to hide the cost of a call, few enough to stay in the cache."""
 TOLERANCE = 1 / 14
