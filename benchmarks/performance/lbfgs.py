@@ -1,6 +1,7 @@
 """Stage 1 against plain L-BFGS on the same functional, from the same start."""
 
 import time
+from dataclasses import replace
 from statistics import median
 from typing import Any
 
@@ -20,24 +21,28 @@ STRIDE = 10
 
 
 def race(case: str, patience: float, margin: float, repeats: int, nodes: int) -> dict[str, Any]:
-    """Of `repeats` races, the one with the median ratio of the times."""
+    """Find how many iterations L-BFGS needs, and time that many against our stage 1 in `repeats` pairs."""
     data, truth, settings = reference.measure(case), reference.truth(case), fg.Convexification(nodes=nodes)
 
-    def ours() -> fg.Result:
-        return fg.invert(data, refine=False, quiet=True, convexification=settings)
+    def stage(**changes: Any) -> fg.Result:
+        return fg.invert(data, refine=False, quiet=True, convexification=replace(settings, **changes))
 
-    best, races = ours(), []
-    error = reference.score(truth, best.axes, best.a).error
-    for _ in range(repeats):
-        seconds = median(ours().summary["seconds"]["stage 1: convexification"] for _ in range(repeats))
-        plain = _plain(data, truth, settings, best, margin * error, patience * seconds)
-        mine = {
-            "seconds": seconds,
-            "iterations": best.summary["convexification"]["iterations"],
-            "error": error,
-        }
-        races.append({"ours": mine, "plain": plain, "ratio": plain["seconds"] / seconds})
-    return sorted(races, key=lambda race: race["ratio"])[repeats // 2]
+    def seconds(**changes: Any) -> float:
+        return stage(**changes).summary["seconds"]["stage 1: convexification"]
+
+    best = stage()
+    ours = {
+        "seconds": median(seconds() for _ in range(repeats)),
+        "iterations": best.summary["convexification"]["iterations"],
+        "error": reference.score(truth, best.axes, best.a).error,
+    }
+    plain = _plain(data, truth, settings, best, margin * ours["error"], patience * ours["seconds"])
+    if plain["reached"]:
+        # Afresh, since looking at the error empties the caches.
+        budget = {"minimiser": "lbfgs", "max_iterations": max(plain["iterations"], 1)}
+        pairs = sorted(((seconds(), seconds(**budget)) for _ in range(repeats)), key=lambda x: x[1] / x[0])
+        ours["seconds"], plain["seconds"] = pairs[repeats // 2]
+    return {"ours": ours, "plain": plain, "ratio": plain["seconds"] / ours["seconds"]}
 
 
 def _plain(

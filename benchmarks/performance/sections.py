@@ -91,7 +91,7 @@ that was the best of what we tried: 5 to 100 updates, 1 to 300 times the weight,
 def lbfgs(bench: Bench) -> str:
     """Stage 1 against plain L-BFGS"""
     rows = []
-    for case, repeats in {"A2": 1}.items() if bench.small else {"A2": 5, "B2": 5, "A10": 5, "K3d": 1}.items():
+    for case, repeats in {"A2": 1}.items() if bench.small else {"A2": 9, "B2": 9, "A10": 9, "K3d": 1}.items():
         size = {"patience": 2, "nodes": 8} if bench.small else {"patience": PATIENCE, "nodes": 20}
         run = bench.job("lbfgs", case=case, margin=MARGIN, repeats=repeats, **size)
         cells = [
@@ -106,8 +106,8 @@ def lbfgs(bench: Bench) -> str:
 Plain L-BFGS (`--minimiser lbfgs`) is the paper's optimiser. Here it has our functional and our start, and
 both times include the same set-up. Ours runs to convergence. L-BFGS is stopped as soon as its error is
 within 1% of ours, or after {PATIENCE} times our time, and its error is the least on the way. That favours
-it: its error swings, and can touch ours long before its a is near the minimiser's. In 2-D a row is the median
-of five races."""
+it: its error swings, and can touch ours long before its a is near the minimiser's. Where it reaches our
+error, the row is the median of nine pairs of runs."""
 
 
 def ranks(bench: Bench) -> str:
