@@ -2,6 +2,8 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from mpi4py import MPI
 
 import fem_gelfand as fg
@@ -46,6 +48,13 @@ def discretisation_error(dim, cells, count):
 @pytest.mark.parametrize("dim", [2, 3])
 def test_residual_is_of_second_order_in_space(dim):
     assert np.log2(discretisation_error(dim, 6, 8) / discretisation_error(dim, 12, 8)) > 1.8
+
+
+@given(cells=st.lists(st.integers(1, 6), min_size=2, max_size=3))
+def test_boundary_nodes_come_in_the_order_of_the_surface(cells):
+    prism = Prism(np.zeros(len(cells)), np.arange(1.0, len(cells) + 1))
+    surface = Surface(prism, cells)
+    assert np.array_equal(prism.boundary_nodes(cells), grid_points(surface.axes)[surface.number.ravel() >= 0])
 
 
 def test_time_derivative_converges_spectrally():

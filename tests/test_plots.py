@@ -55,6 +55,12 @@ def test_isosurfaces_are_drawn_off_screen_in_their_colour(monkeypatch):
     assert empty < 0.002
 
 
+def test_a_renderer_that_is_never_used_leaves_no_process():
+    with isosurfaces.Renderer() as renderer:
+        assert renderer._process.poll() is None
+    assert renderer._process.poll() is not None
+
+
 @pytest.mark.parametrize(
     ("script", "reason"),
     [("import os; os._exit(11)", "status 11"), ("import time; time.sleep(60)", "finish")],

@@ -15,7 +15,7 @@ from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
 from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.refinement.born import BornKernel
 from fem_gelfand.refinement.compression import leading_modes
-from fem_gelfand.refinement.heat import HeatMisfit
+from fem_gelfand.refinement.heat import MODES, HeatMisfit
 from fem_gelfand.refinement.heat_model import HeatModel
 from fem_gelfand.refinement.total_variation import TotalVariation
 from fem_gelfand.refinement.trace_modes import TraceModes
@@ -63,6 +63,20 @@ def test_separable_kernel_is_the_models_jacobian_at_zero(small):
     model.solve(np.zeros(cells))
     true = model.adjoint(rows[:6])
     assert (np.linalg.norm(jacobian[:6] - true, axis=1) < 0.03 * np.linalg.norm(true, axis=1)).all()
+
+
+def test_dropping_each_traces_weak_combinations_keeps_the_singular_values(small, monkeypatch):
+    _, modes, kernel, _ = small
+    few = leading_modes(modes, kernel, 20, False, SELF, QUIET)[1]
+    monkeypatch.setattr("fem_gelfand.refinement.compression.FEWEST", modes.data.shape[1])
+    every = leading_modes(modes, kernel, 20, False, SELF, QUIET)[1]
+    np.testing.assert_allclose(*(np.linalg.norm(x, axis=1) for x in (few, every)), rtol=0.01)
+
+
+def test_a_free_offset_is_invisible_to_the_basis(small):
+    _, modes, kernel, _ = small
+    basis = leading_modes(modes, kernel, 20, True, SELF, QUIET)[0]
+    assert abs(basis.compress(modes.offset[None])).max() < 1e-9 * np.linalg.norm(modes.offset)
 
 
 @pytest.mark.parametrize("slope", [False, True])
@@ -142,6 +156,14 @@ def test_a_given_weight_is_used_and_smooths():
     variation = TotalVariation(np.ones(2), chosen.a.shape, (-9, 9), SELF)
     assert given.summary["refinement"]["weight"] == pytest.approx(weight)
     assert variation(given.a) < 0.9 * variation(chosen.a)
+
+
+def test_a_checkpoint_from_another_compression_is_resumed(tmp_path, monkeypatch):
+    data, path = reference.measure("A2"), tmp_path / "checkpoint.npz"
+    whole = fg.invert(data, bounds=(0, None), checkpoint=path, quiet=True)
+    monkeypatch.setitem(MODES, 2, 150)
+    resumed = fg.invert(data, bounds=(0, None), checkpoint=path, resume=True, quiet=True)
+    assert resumed.converged and np.linalg.norm(resumed.a - whole.a) < 0.05 * np.linalg.norm(whole.a)
 
 
 def test_a_resumed_run_repeats_only_its_last_step_and_ends_alike(tmp_path, capsys):

@@ -103,7 +103,7 @@ def test_a_link_is_written_through(tmp_path):
     assert (tmp_path / "link.txt").is_symlink() and (tmp_path / "file.txt").read_text() == "new"
 
 
-SETTINGS = {"bounds": (0.0, None), "stage": fg.Convexification()}
+SETTINGS = {"bounds": (0.0, None), "stage": {"nodes": 20}}
 
 
 def checkpoint(folder, data=None, resume=True, **changes):
@@ -130,7 +130,7 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused(begun):
     with pytest.raises(fg.InputError, match="checkpoint.npz: .*other data"):
         checkpoint(begun, replace(small(), dirichlet=small().dirichlet * (1 + 1e-15)))
     with pytest.raises(fg.InputError, match="stage.nodes was 20 and is 12"):
-        checkpoint(begun, stage=fg.Convexification(nodes=12))
+        checkpoint(begun, stage={"nodes": 12})
 
 
 def test_a_damaged_checkpoint_is_refused_and_a_missing_one_starts_afresh(begun):

@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +25,7 @@ class Checkpoint:
 
     Args:
         path: The file, or None to keep nothing on disk.
-        settings: Whatever decides the result, as JSON types or dataclasses of them.
+        settings: Whatever decides the result, as JSON types.
         resume: Whether to begin with the arrays in the file. Without a file the run begins afresh.
 
     Attributes:
@@ -109,8 +109,6 @@ def _flat(settings: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     """Nested settings under dotted names, as they come back from JSON."""
     flat: dict[str, Any] = {}
     for key, value in settings.items():
-        if is_dataclass(value) and not isinstance(value, type):
-            value = asdict(value)
         if isinstance(value, dict):
             flat |= _flat(value, f"{prefix}{key}.")
         else:

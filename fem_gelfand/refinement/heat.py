@@ -64,13 +64,8 @@ class HeatMisfit:
         edges = prism.nodes(cells)
         kernel, count = BornKernel(space.lines, clock.times[1:], edges), MODES[prism.dim]
         self._basis, self._born = leading_modes(self._modes, kernel, count, free_offset, comm, progress)
-        jacobian, self._memory = self._born, {} if memory is None else memory
-        self._fingerprint = self._basis.fingerprint()
-        if "jacobian_change" in self._memory:
-            # On another number of ranks the basis spans the same space, but may be turned within it.
-            turn = self._fingerprint @ np.linalg.pinv(self._memory["basis_sketch"])
-            jacobian = self._born + turn @ self._memory["jacobian_change"]
-        self._spectrum = Spectrum(jacobian, comm)
+        self._memory, self._fingerprint = {} if memory is None else memory, self._basis.fingerprint()
+        self._spectrum = Spectrum(self._remembered(), comm)
         self._stepper = RatioStepper(space, clock)
         self._model = HeatModel(self._stepper, self._modes, edges)
 
@@ -105,6 +100,16 @@ class HeatMisfit:
         self._memory.update(jacobian_change=change, basis_sketch=self._fingerprint, linearised_at=self._a)
         self._spectrum = Spectrum(jacobian, self._comm)
         return self._spectrum
+
+    def _remembered(self) -> Array:
+        """The Jacobian of the run that is resumed, or else the one at a = 0."""
+        before = self._memory.get("basis_sketch")
+        if before is not None and before.shape == self._fingerprint.shape:
+            # On another number of ranks the basis spans the same space, but may be turned within it.
+            turn = self._fingerprint @ np.linalg.pinv(before)
+            if rms(turn @ before - self._fingerprint) < 0.1 * rms(self._fingerprint):
+                return self._born + turn @ self._memory["jacobian_change"]
+        return self._born
 
     def _mend(self, jacobian: Array, weights: Array) -> None:
         """Make the sums of the rows exact that the columns of `weights` give, by adjoint solves."""
