@@ -113,8 +113,8 @@ def changes(folder: Path) -> str:
     )
     return markdown(
         ["Change, on one noise seed", "a differs by"],
-        ["Other units, a background and shuffled sensors (a = 2)", f"{distance(8e3 * other, plain):.3%}"],
-        ["Killed at 60% of the run and resumed (a = 10)", f"{_resumed(folder):.3%}"],
+        ["Other units, a background and shuffled sensors (a = 2)", f"{distance(8e3 * other, plain):.1%}"],
+        ["Killed at 60% of the run and resumed (a = 10)", f"{100 * _resumed(folder):.1g}%"],
     )
 
 
