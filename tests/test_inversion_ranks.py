@@ -10,7 +10,7 @@ import fem_gelfand as fg
 from benchmarks import reference
 from fem_gelfand.convexification import descent
 from fem_gelfand.forward.ratio_space import Resolution
-from fem_gelfand.refinement import heat
+from fem_gelfand.refinement import compression, heat
 
 name, path = sys.argv[1:]
 settings = {"convexification": fg.Convexification(nodes=22)}
@@ -18,6 +18,10 @@ if name == "K3d":
     # Small, but through the code that large grids take.
     descent.LARGEST_FRONT, heat.MODELS[3], heat.MODES[3] = 700, ((Resolution(3, 3, 2.5), 1e3),), 100
     settings = {"convexification": fg.Convexification(nodes=10), "refinement": fg.Refinement(cells=8)}
+if name == "B2":
+    # Of five ranks, one has no frequency of the prior and some have no trace.
+    compression.BLOCK = 100
+    settings = {"convexification": fg.Convexification(nodes=6), "refinement": fg.Refinement(cells=4)}
 data = reference.measure(name, 0.03, samples=200)
 result = fg.invert(data, bounds=(0, None), start="random", seed=1, quiet=True, **settings)
 assert result.converged
@@ -27,11 +31,11 @@ if MPI.COMM_WORLD.rank == 0:
 """
 
 
-@pytest.mark.parametrize("name", ["A2", "K3d"])
-def test_two_ranks_recover_what_one_does(name, tmp_path):
-    for ranks in (1, 2):
+@pytest.mark.parametrize(("name", "several"), [("A2", 2), ("K3d", 2), ("B2", 5)])
+def test_several_ranks_recover_what_one_does(name, several, tmp_path):
+    for ranks in (1, several):
         run = on_ranks(ranks, "-m", "mpi4py", "-c", SCRIPT, name, tmp_path / f"{ranks}.npz")
         assert run.returncode == 0, run.stderr
-    one, two = np.load(tmp_path / "1.npz"), np.load(tmp_path / "2.npz")
+    one, many = np.load(tmp_path / "1.npz"), np.load(tmp_path / f"{several}.npz")
     for key, most in (("a_convex", 1e-3), ("a", 2e-3), ("resolution", 2e-3)):
-        assert np.linalg.norm(two[key] - one[key]) < most * np.linalg.norm(one[key])
+        assert np.linalg.norm(many[key] - one[key]) < most * np.linalg.norm(one[key])

@@ -44,8 +44,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace, session: Session) -> int:
     from fem_gelfand.fem.parallel import on_root  # noqa: I001  (says how to get a missing solver)
-    from fem_gelfand.io.results import prepare_folder, save_result
-    from fem_gelfand.plots.isosurfaces import Renderer
+    from fem_gelfand.io.results import early_renderer, prepare_folder, save_result
     from mpi4py import MPI
 
     chosen, folder = _settings(arguments), arguments.output
@@ -57,8 +56,7 @@ def run(arguments: Namespace, session: Session) -> int:
     if bounds != (None, None) and (arguments.no_refine or not regular):
         session.warn("--min and --max bind stage 2, which will not run.")
     session.after_stop = "Add --resume to the same command to go on." if regular else ""
-    # PyVista takes seconds to load, which it can do while the data are prepared.
-    with Renderer() if session.root and data.prism.dim == 3 else nullcontext() as renderer:
+    with early_renderer() if session.root and data.prism.dim == 3 else nullcontext() as renderer:
         result = _invert(data, bounds, arguments, chosen)
         save_result(result, folder, renderer=renderer)
     if not arguments.quiet:

@@ -5,7 +5,9 @@ import math
 import platform
 import sys
 import warnings
-from importlib import metadata
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module, metadata
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +31,19 @@ def prepare_folder(folder: str | Path) -> None:
         atomic.remove_drafts(Path(folder, name))
 
 
+@contextmanager
+def early_renderer() -> Iterator[Renderer]:
+    """A renderer for `save_result`, to be started on rank 0 before a 3-D inversion.
+
+    PyVista loads while Matplotlib does and the data are prepared, when the other ranks sleep. Any later, it
+    would take a core from a rank, and all the others would wait for that one.
+    """
+    with Renderer() as renderer:
+        with suppress(Exception):  # `save_result` reports it, once the numbers are safe.
+            import_module("fem_gelfand.plots.result")
+        yield renderer
+
+
 def save_result(
     result: Result,
     folder: str | Path,
@@ -39,7 +54,7 @@ def save_result(
     """Write `FILES` from rank 0, with any `truth` beside the result in the picture. Collective.
 
     Args:
-        renderer: One that rank 0 has started for a 3-D picture, so that it is ready by now.
+        renderer: From `early_renderer`, so that it is ready by now.
     """
     on_root(comm or MPI.COMM_WORLD, lambda: _save(result, Path(folder), truth, renderer))
 

@@ -29,24 +29,23 @@ class Basis:
     Args:
         within: (this rank's traces, kept, modes): orthonormal combinations within each trace.
         across: (this rank's traces * kept, combinations): orthonormal combinations of those.
+        mine: Which traces this rank has.
         traces: Their number on all ranks.
     """
 
-    def __init__(self, within: Array, across: Array, traces: int, comm: MPI.Comm) -> None:
+    def __init__(self, within: Array, across: Array, mine: Array, traces: int, comm: MPI.Comm) -> None:
         self._across, self._comm, self.shape = across, comm, (traces, within.shape[2])
-        mine, numbers = share(traces, comm.rank, comm.size), np.arange(len(within) + 1)
-        self._columns = slice(mine.start * within.shape[2], mine.stop * within.shape[2])
-        shape = (len(across), len(within) * within.shape[2])
-        self._within = sparse.bsr_array((within, numbers[:-1], numbers), shape).tocsr()
+        layout = within, mine, np.arange(len(within) + 1)
+        self._within = sparse.bsr_array(layout, (len(across), prod(self.shape))).tocsr()
 
     def compress(self, modes: Array) -> Array:
         """From (batch, traces, modes) to (batch, combinations)."""
-        kept = self._within @ modes.reshape(len(modes), -1)[:, self._columns].T
+        kept = self._within @ modes.reshape(len(modes), -1).T
         return total(self._comm, kept.T @ self._across)
 
     def expand(self, weights: Array) -> Array:
         """The transpose of `compress`."""
-        modes = joined(self._comm, self._within.T @ (self._across @ weights.T))
+        modes = total(self._comm, self._within.T @ (self._across @ weights.T))
         return modes.T.reshape(len(weights), *self.shape)
 
     def fingerprint(self) -> Array:
@@ -54,7 +53,7 @@ class Basis:
         rng, size, sums = np.random.default_rng(0), prod(self.shape), 2 * self._across.shape[1]
         places = np.arange(size), rng.permutation(size) % sums
         signs = sparse.csr_array((rng.choice([-1.0, 1.0], size), places), (size, sums))
-        return total(self._comm, (self._within @ signs[self._columns]).T @ self._across).T
+        return total(self._comm, (self._within @ signs).T @ self._across).T
 
 
 def leading_modes(
@@ -76,17 +75,17 @@ def leading_modes(
         At most `count` of them, and the Jacobian in them, on every rank.
     """
     traces, width = modes.data.shape
-    mine, kept = share(traces, comm.rank, comm.size), min(max(ceil(SURPLUS * count / traces), FEWEST), width)
-    size = mine.stop - mine.start
+    kept = min(max(ceil(SURPLUS * count / traces), FEWEST), width)
+    # The blocks are dealt in turn, since the Neumann traces come last and cost twice as much.
+    mine = np.flatnonzero(np.arange(traces) // BLOCK % comm.size == comm.rank)
+    size = len(mine)
     blocks = [slice(i, min(i + BLOCK, size)) for i in range(0, size, BLOCK)]
 
     rng = np.random.default_rng(0)
     probes = [rng.standard_normal((cells, count), np.float32) for cells in kernel.shape]
     within, sketch = np.empty((size, kept, width)), np.empty((size, kept, count))
     for block in blocks:
-        rows = _rows(
-            modes, _shifted(block, mine.start), np.eye(width), partial(kernel.of_products, probes)
-        ).astype(float)
+        rows = _rows(modes, mine[block], np.eye(width), partial(kernel.of_products, probes)).astype(float)
         within[block] = np.linalg.eigh(rows @ rows.swapaxes(1, 2))[1][..., -kept:].swapaxes(1, 2)
         sketch[block] = within[block] @ rows
         progress.tick(f"  compressing: {block.stop / size / 2:.0%}")
@@ -101,27 +100,23 @@ def leading_modes(
 
     single = np.zeros((across.shape[1], kernel.cells), np.float32)
     for block in blocks:
-        rows = _rows(modes, _shifted(block, mine.start), within[block], kernel).reshape(-1, kernel.cells)
+        rows = _rows(modes, mine[block], within[block], kernel).reshape(-1, kernel.cells)
         add_product(single, across[block.start * kept : block.stop * kept].T.astype(np.float32), rows)
         progress.tick(f"  compressing: {0.5 + block.stop / size / 2:.0%}")
-    jacobian = total(comm, single.astype(float))
+    jacobian = total(comm, single).astype(float)
     cells = jacobian[:, share(kernel.cells, comm.rank, comm.size)]
     turn = turn @ np.linalg.eigh(turn.T @ total(comm, cells @ cells.T) @ turn)[1][:, ::-1]
     part = turn.T[share(turn.shape[1], comm.rank, comm.size)] @ jacobian
-    return Basis(within, across @ turn, traces, comm), joined(comm, part)
+    return Basis(within, across @ turn, mine, traces, comm), joined(comm, part)
 
 
-def _shifted(part: slice, by: int) -> slice:
-    return slice(part.start + by, part.stop + by)
-
-
-def _rows(modes: TraceModes, sensors: slice, sums: Array, kernel: Callable[[Array, bool], Array]) -> Array:
+def _rows(modes: TraceModes, sensors: Array, sums: Array, kernel: Callable[[Array, bool], Array]) -> Array:
     """(sensors, sums, columns): sums of the modes of some traces, whose values and slopes `kernel` gives."""
-    sums = np.broadcast_to(sums, (sensors.stop - sensors.start, *sums.shape[-2:]))
+    sums = np.broadcast_to(sums, (len(sensors), *sums.shape[-2:]))
     rows = (sums @ modes.of_z[sensors]).astype(np.float32) @ kernel(modes.points[sensors], False)
-    if (start := max(sensors.start, modes.first_neumann)) < sensors.stop:
-        neumann, later = slice(start, sensors.stop), slice(start - sensors.start, None)
-        of_slope = sums[later] @ modes.of_slope[_shifted(neumann, -modes.first_neumann)]
+    later = slice(np.searchsorted(sensors, modes.first_neumann), None)
+    if len(neumann := sensors[later]):
+        of_slope = sums[later] @ modes.of_slope[neumann - modes.first_neumann]
         rows[later] += of_slope.astype(np.float32) @ kernel(modes.points[neumann], True)
     return rows
 

@@ -7,6 +7,12 @@ from fem_gelfand.fem.parallel import joined, share, total
 from fem_gelfand.problem.arrays import Array
 
 
+def singular_system(part: Array, comm: MPI.Comm) -> tuple[Array, Array]:
+    """The squared singular values, largest first, and the left vectors, from each rank's columns."""
+    powers, left = np.linalg.eigh(total(comm, part @ part.T))
+    return np.maximum(powers[::-1], 1e-16 * powers[-1]), np.ascontiguousarray(left[:, ::-1])
+
+
 class Spectrum:
     """The singular values of an (m, N) Jacobian that every rank holds.
 
@@ -21,9 +27,7 @@ class Spectrum:
     def __init__(self, jacobian: Array, comm: MPI.Comm) -> None:
         self.jacobian, self._comm = jacobian, comm
         self._part = part = jacobian[:, share(jacobian.shape[1], comm.rank, comm.size)]
-        powers, left = np.linalg.eigh(total(comm, part @ part.T))
-        self.left: Array = np.ascontiguousarray(left[:, ::-1])
-        self.powers: Array = np.maximum(powers[::-1], 1e-16 * powers[-1])
+        self.powers, self.left = singular_system(part, comm)
 
     def determined(self, size: float) -> float:
         """The number of modes that stand above the noise."""

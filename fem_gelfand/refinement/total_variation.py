@@ -9,7 +9,7 @@ from mpi4py import MPI
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.fem.parallel import joined, share, total
 from fem_gelfand.problem.arrays import Array, rms
-from fem_gelfand.refinement.spectrum import Spectrum
+from fem_gelfand.refinement.spectrum import singular_system
 
 BOUND_PENALTY = 0.5
 """ADMM's penalty on leaving the bounds, over that on the gradient."""
@@ -39,13 +39,14 @@ class TotalVariation:
         self.multipliers = [np.zeros(self._corners), np.zeros(cells)]
         # Sines diagonalise the Laplacian of the cells.
         angles = [np.pi * np.arange(1, n + 1) / (n + 1) for n in cells]
-        self._sines = [
-            np.sqrt(2 / (len(x) + 1)) * np.sin(np.outer(np.arange(1, len(x) + 1), x)) for x in angles
-        ]
+        sines = [np.sqrt(2 / (len(x) + 1)) * np.sin(np.outer(np.arange(1, len(x) + 1), x)) for x in angles]
         eigenvalues = [
             (2 * scale * np.sin(x / 2)) ** 2 for scale, x in zip(self._scales, angles, strict=True)
         ]
-        self._root = (reduce(np.add.outer, eigenvalues) + BOUND_PENALTY) ** -0.5
+        # The ranks share the frequencies along x1.
+        mine = share(cells[0], comm.rank, comm.size)
+        self._sines = [sines[0][mine], *sines[1:]]
+        self._root = (reduce(np.add.outer, eigenvalues)[mine] + BOUND_PENALTY) ** -0.5
 
     def __call__(self, a: Array) -> float:
         return float(self._area * _lengths(self._gradient(a)).sum())
@@ -67,10 +68,9 @@ class TotalVariation:
         Returns:
             The minimiser and its β.
         """
-        rows = jacobian[share(len(data), self._comm.rank, self._comm.size)].reshape(-1, *self._cells)
-        rows = kronecker(self._sines, rows)
-        rows *= self._root
-        fit = _Fit(joined(self._comm, rows.reshape(-1, a.size)), data, self._comm)
+        fit = _Fit(
+            self._to_waves(jacobian.reshape(-1, *self._cells)).reshape(len(data), -1), data, self._comm
+        )
         slope, bounded = self._gradient(a), a.clip(*self.bounds)
         for _ in range(60):
             before = bounded
@@ -80,9 +80,7 @@ class TotalVariation:
             slope_gap, bound_gap = (threshold * m for m in self.multipliers)
             for _ in range(ROUND):
                 right = self._transposed(slope - slope_gap) + BOUND_PENALTY * (bounded - bound_gap)
-                a = kronecker(
-                    self._sines, self._root * fit(self._root * kronecker(self._sines, right), penalty)
-                )
+                a = self._from_waves(fit(self._to_waves(right), penalty))
                 slope = RELAXATION * self._gradient(a) + (1 - RELAXATION) * slope + slope_gap
                 slope_gap = slope * (threshold / np.maximum(_lengths(slope), threshold))
                 slope -= slope_gap
@@ -104,6 +102,16 @@ class TotalVariation:
         change = np.linalg.solve(gram + (1 + 1e-14 * gram.trace()) * np.eye(len(gram)), shift) @ scaled
         return (a + (spread * room * joined(self._comm, change)).reshape(a.shape)).clip(*self.bounds)
 
+    def _to_waves(self, values: Array) -> Array:
+        """This rank's sine coefficients, scaled so that ADMM's penalties are the identity in them."""
+        waves = kronecker(self._sines, values)
+        waves *= self._root
+        return waves
+
+    def _from_waves(self, waves: Array) -> Array:
+        """The transpose of `_to_waves`."""
+        return total(self._comm, kronecker([sines.T for sines in self._sines], self._root * waves))
+
     def _gradient(self, a: Array) -> Array:
         padded, dim = self._padded, a.ndim
         padded[(slice(1, -1),) * dim] = a
@@ -123,19 +131,18 @@ class TotalVariation:
 
 
 class _Fit:
-    """Minimises |matrix x - data|² + penalty |x - guess|². The ranks share the singular vectors."""
+    """Minimises |matrix x - data|² + penalty |x - guess|². The ranks share x, and so the columns."""
 
     def __init__(self, matrix: Array, data: Array, comm: MPI.Comm) -> None:
-        spectrum, self._comm = Spectrum(matrix, comm), comm
-        mine = share(len(data), comm.rank, comm.size)
-        left, self._values = spectrum.left[:, mine], np.sqrt(spectrum.powers[mine])
+        powers, left = singular_system(matrix, comm)
+        self._values, self._data, self._comm = np.sqrt(powers), data @ left, comm
         # Single precision halves the memory traffic, which is all of an iteration's cost.
-        self._right, self._data = (left.T @ matrix / self._values[:, None]).astype(np.float32), data @ left
+        self._right = ((left / self._values).T @ matrix).astype(np.float32)
 
     def __call__(self, guess: Array, penalty: float) -> Array:
-        misfit = self._data - self._values * (self._right @ guess.ravel().astype(np.float32))
+        misfit = self._data - self._values * total(self._comm, self._right @ guess.ravel().astype(np.float32))
         steps = (misfit * self._values / (self._values**2 + penalty)).astype(np.float32)
-        return guess + total(self._comm, steps @ self._right).reshape(guess.shape)
+        return guess + (steps @ self._right).reshape(guess.shape)
 
 
 def _lengths(vectors: Array) -> Array:
