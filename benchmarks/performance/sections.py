@@ -129,8 +129,8 @@ def ranks(bench: Bench) -> str:
 {_inversions("K3d, the median pair", {"1 rank": first, "2 ranks": second})}
 
 The two answers differ by {second.distance(first):.1e} in relative L2 norm.
-Start-up, the preparation of the data and the picture are serial, and every rank repeats the pointwise part of
-the TV solve."""
+Start-up, the preparation of the data and the picture are serial. Every rank also repeats the updates and the
+eigendecompositions of the compressed Jacobian, and the pointwise part of the TV solve."""
 
 
 def grid(bench: Bench) -> str:
