@@ -107,7 +107,8 @@ Plain L-BFGS (`--minimiser lbfgs`) is the paper's optimiser. Here it has our fun
 both times include the same set-up. Ours runs to convergence. L-BFGS is stopped as soon as its error is
 within 1% of ours, or after {PATIENCE} times our time, and its error is the least on the way. That favours
 it: its error swings, and can touch ours long before its a is near the minimiser's. Where it reaches our
-error, the row is the median of nine pairs of runs."""
+error, the row is the median of nine pairs of runs. On A2 that takes about 1,500 iterations, so its ratio
+is close to 20 and can fall on either side."""
 
 
 def ranks(bench: Bench) -> str:
