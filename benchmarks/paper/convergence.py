@@ -1,7 +1,6 @@
 """Theorems 5.1 and 5.4 as experiments on the letter A: convexity, and far starts."""
 
 from collections.abc import Callable
-from contextlib import ExitStack
 from functools import partial
 from itertools import product
 
@@ -20,6 +19,7 @@ from fem_gelfand.convexification.minimise import FactorisedMetric
 from fem_gelfand.convexification.printed.boundary import printed_system
 from fem_gelfand.convexification.printed.functional import Functional as PrintedFunctional
 from fem_gelfand.convexification.stage import build_functional
+from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.heat_record import heat_traces
 from fem_gelfand.problem.settings import Convexification
@@ -35,12 +35,10 @@ def least_curvature(functional: Functional | PrintedFunctional, x: PETSc.Vec) ->
 
     It is 1 for a linear problem, and negative exactly where the functional is not convex.
     """
-    with ExitStack() as stack:
-        gauss_newton, point, result = functional.hessian(x), x.duplicate(), x.duplicate()
+    with temporaries() as keep:
+        gauss_newton, point, result = functional.hessian(x), keep(x.duplicate()), keep(x.duplicate())
         inner = sp.csr_matrix(gauss_newton.getValuesCSR()[::-1], gauss_newton.size)
-        metric = FactorisedMetric(gauss_newton)
-        for item in (point, result, metric):
-            stack.callback(item.destroy)
+        metric = keep(FactorisedMetric(gauss_newton))
 
         def times(d: Array) -> Array:
             # The gradient is cubic, so this rule is exact, and a long step avoids round-off.
@@ -76,12 +74,12 @@ def convexity(bench: Bench) -> None:
 
     def regular(exponent: float, alpha: float | None, far: bool) -> dict[str, list[float]]:
         settings = runs.regular_settings(bench, nodes=NODES, carleman_exponent=exponent, alpha=alpha)
-        with ExitStack() as stack:
-            functional = _stage_one(bench, settings, stack)
+        with temporaries() as keep:
+            functional = keep(_stage_one(bench, settings))
             if far:
-                points = [_vector(functional, start.far(functional, seed), stack) for seed in seeds]
+                points = [keep(functional.vector(start.far(functional, seed))) for seed in seeds]
             else:
-                points = [_vector(functional, start.coons(functional), stack)]
+                points = [keep(functional.vector(start.coons(functional)))]
                 descend(functional, points[0], settings, False, QUIET)
             return {"least": [least_curvature(functional, x) for x in points]}
 
@@ -114,11 +112,11 @@ def far_starts(bench: Bench) -> None:
     def work(exponent: float, size: float, continuation: bool) -> dict[str, Array]:
         changes = {"carleman_exponent": exponent, "continuation": continuation}
         settings = runs.regular_settings(bench, nodes=NODES, **changes)
-        with ExitStack() as stack:
-            functional, answers, iterations = _stage_one(bench, settings, stack), [], []
+        with temporaries() as keep:
+            functional, answers, iterations = keep(_stage_one(bench, settings)), [], []
             for seed in range(-1, count):
                 values = start.coons(functional) if seed < 0 else start.far(functional, seed, size)
-                x = _vector(functional, values, stack)
+                x = keep(functional.vector(values))
                 iterations.append(len(descend(functional, x, settings, seed >= 0, QUIET)[0]) - 1)
                 answers.append(functional.coefficient(x).ravel())
         distances = np.linalg.norm(np.array(answers[1:]) - answers[0], axis=1) / np.linalg.norm(answers[0])
@@ -136,13 +134,5 @@ def far_starts(bench: Bench) -> None:
     bench.table("starts", ["Error of the start", "Continuation", *(f"λ = {e}" for e in exponents)], rows)
 
 
-def _stage_one(bench: Bench, settings: Convexification, stack: ExitStack) -> Functional:
-    functional, _ = build_functional(heat_traces(runs.measurements(LETTER, bench.small)), settings, COMM)
-    stack.callback(functional.destroy)
-    return functional
-
-
-def _vector(functional: Functional, values: Array, stack: ExitStack) -> PETSc.Vec:
-    x = functional.vector(values)
-    stack.callback(x.destroy)
-    return x
+def _stage_one(bench: Bench, settings: Convexification) -> Functional:
+    return build_functional(heat_traces(runs.measurements(LETTER, bench.small)), settings, COMM)[0]

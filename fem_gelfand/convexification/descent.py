@@ -9,6 +9,7 @@ from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.minimise import FactorisedMetric, Metric, minimise
 from fem_gelfand.convexification.sweep import SweepMetric
 from fem_gelfand.fem.progress import Progress
+from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.settings import Convexification
 
 TOLERANCE = 1e-8
@@ -31,17 +32,14 @@ def descend(
     norms: list[float] = []
     for alpha, length in _rounds(functional, settings, is_far):
         functional.alpha = alpha
-        metric = _metric(functional, x, progress) if settings.minimiser == "blmvm" else None
-        try:
+        with temporaries() as keep:
+            metric = keep(_metric(functional, x, progress)) if settings.minimiser == "blmvm" else None
             stop = _stagnation(alpha, settings.max_iterations - left, progress)
             run = minimise(functional, x, settings.minimiser, min(length, left), stop, metric)
             norms += run.gradient_norms[bool(norms) :]
             left -= max(len(run.values) - 1, 1)
-            metric = metric or _metric(functional, x, progress)
+            metric = metric or keep(_metric(functional, x, progress))
             converged = alpha == target and _is_minimum(functional, x, metric)
-        finally:
-            if metric is not None:
-                metric.destroy()
         if converged or left <= 0:
             break
     functional.alpha = target
@@ -89,10 +87,9 @@ def _metric(functional: Functional, x: PETSc.Vec, progress: Progress) -> Metric:
 
 
 def _is_minimum(functional: Functional, x: PETSc.Vec, metric: Metric) -> bool:
-    gradient, step = x.duplicate(), x.duplicate()
-    value = functional(x, gradient)
-    metric.apply(None, gradient, step)
-    promised = gradient.dot(step) / 2
-    gradient.destroy()
-    step.destroy()
+    with temporaries() as keep:
+        gradient, step = keep(x.duplicate()), keep(x.duplicate())
+        value = functional(x, gradient)
+        metric.apply(None, gradient, step)
+        promised = gradient.dot(step) / 2
     return bool(np.isfinite(value) and abs(promised) <= 10 * TOLERANCE * value + 1e-30)

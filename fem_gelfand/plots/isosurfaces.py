@@ -41,7 +41,7 @@ class Renderer:
     def __enter__(self) -> Self:
         self._stack, self._failure = ExitStack(), ""
         try:
-            # Scenes and images pass through a file, since writing to the pipe of a crashed process is fatal.
+            # Scenes and images pass through a file, since VTK may print to the standard streams.
             self._file = self._stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             self._process = subprocess.Popen(
                 [sys.executable, "-P", __file__, str(self._file.fileno())],

@@ -22,7 +22,6 @@ class TraceModes:
     def __init__(self, traces: Traces, clock: Clock, model_variance: float) -> None:
         dirichlet, neumann = traces.dirichlet, traces.neumann
         self.points, self.first_neumann = np.r_[dirichlet.points, neumann.points], len(dirichlet.points)
-        self.times = clock.times[1:]
         self._sample, self._t = clock.interpolation(traces.times)[:, 1:], traces.times[:, None]
         self._values = np.c_[dirichlet.values, neumann.values + traces.coupling * traces.reference]
         self._coupling = np.c_[np.ones_like(dirichlet.values), traces.coupling]
