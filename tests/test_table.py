@@ -31,6 +31,7 @@ def load(folder, text):
 
 @settings(seeded, max_examples=80)
 @given(records(), st.data())
+@pytest.mark.filterwarnings("error")
 def test_any_way_of_saving_gives_the_same_record(tmp_path_factory, data, choices):
     def pick(*options):
         return choices.draw(st.sampled_from(options))
@@ -61,6 +62,23 @@ def test_any_way_of_saving_gives_the_same_record(tmp_path_factory, data, choices
 )
 def test_typed_forms_give_the_same_record(tmp_path, old, new):
     assert_same(load(tmp_path, re.sub(old.replace(".", r"\."), new, CLEAN)), small())
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("delimiter", [",", "\t"])
+@pytest.mark.parametrize(("indent", "column"), [(0, 0), (2, 0), (2, 1), (2, 2)])
+@pytest.mark.parametrize("comment", ["# kind,wave", "\xa0# units,m,s", "#0.3,1,2,3,4", '"# a; b"'])
+def test_a_comment_may_stand_on_any_line_of_a_shifted_table(tmp_path, delimiter, indent, column, comment):
+    lines = ["," * indent + line for line in CLEAN.splitlines()]
+    text = "".join(f"{',' * column}{comment}\n{line}\n" for line in lines)
+    assert_same(load(tmp_path, text.replace(",", delimiter)), small())
+
+
+@pytest.mark.parametrize(("time", "words"), [("#REF!,", "has the time '#REF!'"), (",#", "has '#0.011'")])
+def test_a_damaged_sample_of_a_shifted_table_is_no_comment(tmp_path, time, words):
+    lines = CLEAN.replace("\n0.25,", f"\n{time}").splitlines()
+    with pytest.raises(fg.InputError, match=f"Line 12 {words}"):
+        load(tmp_path, "".join(f",,{line}\n" for line in lines))
 
 
 def test_a_title_in_a_legacy_code_page_is_passed_over(tmp_path):

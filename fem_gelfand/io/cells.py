@@ -21,7 +21,7 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 # Not a spreadsheet's error value, such as #REF!.
-COMMENT = re.compile(r'[" ]*#(?![A-Z/0]+[!?]|N/A|##)')
+COMMENT = re.compile(r'["\s]*#(?![A-Z/0]+[!?]|N/A|##)')
 GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
 
@@ -53,10 +53,10 @@ class Table:
                     raise InputError(f"Line {number} has an unclosed quotation mark. Remove it.") from None
             else:
                 cells = line.split(self._delimiter)
-            if any(cell.strip() for cell in cells[: self._indent]):
-                yield number, cells
-            elif any(cell.strip() for cell in cells) and not COMMENT.match(line):
-                yield number, cells[self._indent :]
+            first = next((column for column, cell in enumerate(cells) if cell.strip()), None)
+            if first is None or (first <= self._indent and COMMENT.match(cells[first])):
+                continue
+            yield number, cells if first < self._indent else cells[self._indent :]
 
     def numbers(self, line: int, cells: list[str]) -> list[float]:
         """The cells' values, with NaN for a gap."""
