@@ -17,7 +17,7 @@ import numpy as np
 import fem_gelfand as fg
 from benchmarks.pages import DOCS, markdown, publish
 from benchmarks.reference import measure, score, truth
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 COMMAND = (sys.executable, "-m", "fem_gelfand")
 SEEDS = (0, 1, 2)

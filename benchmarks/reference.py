@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import grid_points

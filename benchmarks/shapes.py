@@ -7,7 +7,7 @@ import numpy as np
 
 import fem_gelfand as fg
 from benchmarks import reference
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 CACHE = reference.ROOT / "out" / "simulated"
 X, Y = np.meshgrid(*[(np.arange(120) + 0.5) / 120] * 2, indexing="ij")

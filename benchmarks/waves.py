@@ -17,9 +17,9 @@ from scipy.interpolate import CubicSpline
 import fem_gelfand as fg
 from benchmarks import pages, shapes
 from benchmarks.reference import ROOT, case, measure, score, truth
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.io.atomic import write
 from fem_gelfand.plots.panels import Scale, draw_field, draw_scale, place
-from fem_gelfand.problem.arrays import Array
 
 PAGE = ROOT / "docs" / "waves.md"
 SEEDS = (0, 1, 2)

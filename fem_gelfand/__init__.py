@@ -7,18 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fem_gelfand.convexification.printed.settings import Printed
-    from fem_gelfand.forward.transform import wave_to_heat
+    from fem_gelfand.base.errors import ConvergenceError, InputError
+    from fem_gelfand.instrument.transform import wave_to_heat
     from fem_gelfand.inversion import invert
     from fem_gelfand.io.coefficients import load_coefficient
     from fem_gelfand.io.measurements import load
+    from fem_gelfand.paper.settings import Printed
     from fem_gelfand.problem.coefficient import Coefficient
-    from fem_gelfand.problem.errors import ConvergenceError, InputError
     from fem_gelfand.problem.measurements import Measurements
     from fem_gelfand.problem.phantoms import letter
     from fem_gelfand.problem.result import Result
     from fem_gelfand.problem.settings import Convexification, Refinement
-    from fem_gelfand.simulation import simulate
+    from fem_gelfand.simulation.record import simulate
 
 __version__ = "0.1.0"
 
@@ -41,19 +41,19 @@ __all__ = [
 
 _HOMES = {
     "Coefficient": "problem.coefficient",
-    "ConvergenceError": "problem.errors",
+    "ConvergenceError": "base.errors",
     "Convexification": "problem.settings",
-    "InputError": "problem.errors",
+    "InputError": "base.errors",
     "Measurements": "problem.measurements",
-    "Printed": "convexification.printed.settings",
+    "Printed": "paper.settings",
     "Refinement": "problem.settings",
     "Result": "problem.result",
     "invert": "inversion",
     "letter": "problem.phantoms",
     "load": "io.measurements",
     "load_coefficient": "io.coefficients",
-    "simulate": "simulation",
-    "wave_to_heat": "forward.transform",
+    "simulate": "simulation.record",
+    "wave_to_heat": "instrument.transform",
 }
 
 

@@ -8,18 +8,18 @@ import numpy as np
 from mpi4py import MPI
 from threadpoolctl import threadpool_limits
 
-from fem_gelfand.convexification.printed.settings import Printed
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.base.limits import check_grids
 from fem_gelfand.convexification.stage import convexify
-from fem_gelfand.fem.parallel import on_root
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.io.checkpoint import Checkpoint
-from fem_gelfand.preparation import prepare
-from fem_gelfand.problem.errors import InputError
-from fem_gelfand.problem.limits import check_grids
+from fem_gelfand.instrument.preparation import prepare
+from fem_gelfand.paper.settings import Printed
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Result
 from fem_gelfand.problem.settings import Convexification, Refinement, check_bounds, check_choice, check_count
 from fem_gelfand.refinement.stage import refine as refine_stage
+from fem_gelfand.runtime.checkpoint import Checkpoint
+from fem_gelfand.runtime.parallel import on_root
+from fem_gelfand.runtime.progress import Progress
 
 CELLS = {2: 40, 3: 20}
 
@@ -77,7 +77,7 @@ def invert(
     # The ranks are the parallelism; threads beside them only contend for the cores.
     with threadpool_limits(1):
         if scheme == "printed":
-            from fem_gelfand.convexification.printed.scheme import invert_printed
+            from fem_gelfand.paper.scheme import invert_printed
 
             return invert_printed(data, printed or Printed(), start, seed, comm, progress)
 
@@ -85,7 +85,9 @@ def invert(
         with progress.phase("preparing the data"):
             prepared = on_root(comm, lambda: prepare(data, fit_amplitude, convexification.first_time))
         with progress.phase("stage 1: convexification"):
-            estimate = convexify(prepared.traces, convexification, start, seed, store, comm, progress)
+            estimate = convexify(
+                [prepared.traces.fits()], convexification, start, seed, store, comm, progress
+            )
         cells = data.prism.counts(refinement.cells or CELLS[data.prism.dim], least=4)
         a_convex = estimate.on_cells(cells) * prepared.unit
         summary = {"scheme": scheme, "kind": data.kind, "settings": settings, "ranks": comm.size}

@@ -97,6 +97,6 @@ else
     with_solver_wheel
 fi
 system_packages
-.venv/bin/python -c 'import fem_gelfand.installation as i; i.require_solver(); i.require_gmsh()'
+.venv/bin/python -c 'import fem_gelfand.runtime.installation as i; i.require_solver(); i.require_gmsh()'
 echo "$stamp" >.venv/stamp
 echo "Ready. To put fem-gelfand, python and mpirun on PATH: . .venv/bin/activate"

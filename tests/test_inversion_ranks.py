@@ -9,7 +9,7 @@ from mpi4py import MPI
 import fem_gelfand as fg
 from benchmarks import reference
 from fem_gelfand.convexification import descent
-from fem_gelfand.forward.ratio_space import Resolution
+from fem_gelfand.models.ratio_space import Resolution
 from fem_gelfand.refinement import compression, heat
 
 name, path = sys.argv[1:]

@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks.reference import measure, score, truth
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.forward.wave import wave_traces
 from fem_gelfand.problem.prism import grid_points
+from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.simulation.wave import wave_traces
 
 
 def invert(data, cells, **options):

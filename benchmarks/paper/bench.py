@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from mpi4py import MPI
 
 from benchmarks import pages
-from fem_gelfand.fem.progress import Progress
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.io import atomic
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.runtime.progress import Progress
 
 Arrays = dict[str, Array]
 COMM = MPI.COMM_SELF

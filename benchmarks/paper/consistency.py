@@ -4,10 +4,10 @@ import numpy as np
 
 from benchmarks.paper.bench import Bench
 from benchmarks.paper.manufactured import smooth_error
-from fem_gelfand.convexification.printed.boundary import log_kernel
-from fem_gelfand.convexification.printed.grid import Grid
-from fem_gelfand.convexification.printed.levels import Levels
-from fem_gelfand.convexification.printed.system import System
+from fem_gelfand.paper.boundary import log_kernel
+from fem_gelfand.paper.grid import Grid
+from fem_gelfand.paper.levels import Levels
+from fem_gelfand.paper.system import System
 from fem_gelfand.problem.prism import Prism
 
 

@@ -12,16 +12,16 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 from benchmarks.paper import runs
 from benchmarks.paper.bench import COMM, QUIET, Bench
 from benchmarks.paper.runs import Case
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification import start
 from fem_gelfand.convexification.descent import descend
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.minimise import FactorisedMetric
-from fem_gelfand.convexification.printed.boundary import printed_system
-from fem_gelfand.convexification.printed.functional import Functional as PrintedFunctional
 from fem_gelfand.convexification.stage import build_functional
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.heat_record import heat_traces
+from fem_gelfand.instrument.heat_record import heat_traces
+from fem_gelfand.paper.boundary import printed_system
+from fem_gelfand.paper.functional import Functional as PrintedFunctional
 from fem_gelfand.problem.settings import Convexification
 
 LETTER = Case("A")
@@ -135,4 +135,4 @@ def far_starts(bench: Bench) -> None:
 
 
 def _stage_one(bench: Bench, settings: Convexification) -> Functional:
-    return build_functional(heat_traces(runs.measurements(LETTER, bench.small)), settings, COMM)[0]
+    return build_functional(heat_traces(runs.measurements(LETTER, bench.small)).fits(), settings, COMM)[0]

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import eigsh
 
 from benchmarks import reference
 from benchmarks.paper.bench import Bench
-from fem_gelfand.convexification.printed.grid import LAPLACIAN, Grid
+from fem_gelfand.paper.grid import LAPLACIAN, Grid
 from fem_gelfand.problem.prism import Prism
 
 

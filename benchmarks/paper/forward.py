@@ -9,10 +9,10 @@ from benchmarks.paper.bench import COMM, QUIET, Bench, cell
 from benchmarks.paper.pictures import charts
 from benchmarks.paper.runs import Case, measurements
 from benchmarks.paper.series import heat_in_ball
-from fem_gelfand.convexification.printed.boundary import log_kernel
-from fem_gelfand.forward.mollified import PAPER, Setup, mollified_traces, mollifier
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.paper.boundary import log_kernel
 from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.simulation.mollified import PAPER, Setup, mollified_traces, mollifier
 
 SETUPS = {
     "graded": PAPER,

@@ -7,15 +7,15 @@ p' = 1 - 4p² and q' = 2 - 2np. It is quadratic in x, so all the error comes fro
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.convexification.printed.functional import Functional
-from fem_gelfand.convexification.printed.grid import Grid
-from fem_gelfand.convexification.printed.levels import Levels
-from fem_gelfand.convexification.printed.settings import Printed
-from fem_gelfand.convexification.printed.solve import solve
-from fem_gelfand.convexification.printed.system import System
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.paper.functional import Functional
+from fem_gelfand.paper.grid import Grid
+from fem_gelfand.paper.levels import Levels
+from fem_gelfand.paper.settings import Printed
+from fem_gelfand.paper.solve import solve
+from fem_gelfand.paper.system import System
 from fem_gelfand.problem.prism import Prism
+from fem_gelfand.runtime.progress import Progress
 
 CENTRE = np.array([1.2, 1.6, 1.4])
 

@@ -8,9 +8,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.plots import isosurfaces
 from fem_gelfand.plots.panels import Scale, draw_field, draw_scale, label, place
-from fem_gelfand.problem.arrays import Array
 
 # Inches.
 PANEL, ACROSS, DOWN, MARGIN = 1.45, 2.3, 2.0, 0.4

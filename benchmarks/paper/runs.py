@@ -9,8 +9,8 @@ import numpy as np
 import fem_gelfand as fg
 from benchmarks import reference
 from benchmarks.paper.bench import COMM, Arrays, Bench
-from fem_gelfand.convexification.printed.settings import Printed
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.paper.settings import Printed
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Result

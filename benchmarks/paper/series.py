@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import brentq
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 MODES = 30
 

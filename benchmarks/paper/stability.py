@@ -9,7 +9,7 @@ from benchmarks.paper import runs
 from benchmarks.paper.bench import COMM, Bench
 from benchmarks.paper.readings import TIGHT
 from benchmarks.paper.runs import Case
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 LETTER = Case("A")
 

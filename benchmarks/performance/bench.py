@@ -14,7 +14,7 @@ import matplotlib
 import numpy as np
 
 from benchmarks import reference
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

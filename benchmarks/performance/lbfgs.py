@@ -14,7 +14,7 @@ from fem_gelfand.convexification.minimise import minimise
 from fem_gelfand.convexification.stage import Estimate, build_functional
 from fem_gelfand.convexification.start import coons
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.preparation import prepare
+from fem_gelfand.instrument.preparation import prepare
 
 STRIDE = 10
 """Iterations between two looks at the error of L-BFGS, during which its clock stands still."""
@@ -72,7 +72,7 @@ def _plain(
         return error <= goal or seconds >= limit
 
     with temporaries() as keep:
-        functional = keep(build_functional(prepared.traces, settings, MPI.COMM_SELF)[0])
+        functional = keep(build_functional(prepared.traces.fits(), settings, MPI.COMM_SELF)[0])
         x = keep(functional.vector(coons(functional)))
         minimise(functional, x, "lbfgs", 10**6, stop)
     return report

@@ -23,12 +23,12 @@ from pyadjoint.reduced_functional_numpy import ReducedFunctionalNumPy
 from scipy import optimize, sparse
 
 from benchmarks import reference
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import nodal_quadrature
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.preparation import prepare
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.instrument.preparation import prepare
 from fem_gelfand.refinement.heat import HeatMisfit
 from fem_gelfand.refinement.total_variation import TotalVariation
+from fem_gelfand.runtime.progress import Progress
 
 SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}
 

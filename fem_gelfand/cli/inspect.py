@@ -6,16 +6,16 @@ from pathlib import Path
 
 import numpy as np
 
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.cli.session import Session
+from fem_gelfand.instrument.empty import first_and_last_ratio
+from fem_gelfand.instrument.faults import sensor_faults
+from fem_gelfand.instrument.roughness import estimate_noise
 from fem_gelfand.io import atomic
 from fem_gelfand.io.measurements import load
-from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.checks import show
-from fem_gelfand.problem.empty import first_and_last_ratio
-from fem_gelfand.problem.errors import InputError
-from fem_gelfand.problem.faults import sensor_faults
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.roughness import estimate_noise
 
 LISTED = 30
 NEAR_ONE = (0.9, 1.1)

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import fem_gelfand as fg
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.cli import settings
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
-from fem_gelfand.installation import MissingDependencyError
-from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.result import fit_in_words
+from fem_gelfand.runtime.installation import MissingDependencyError
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -43,7 +43,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, session: Session) -> int:
-    from fem_gelfand.fem.parallel import on_root  # noqa: I001  (says how to get a missing solver)
+    from fem_gelfand.runtime.parallel import on_root  # noqa: I001  (says how to get a missing solver)
     from fem_gelfand.io.results import early_renderer, prepare_folder, save_result
     from mpi4py import MPI
 

@@ -8,7 +8,7 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from fem_gelfand import __version__
-from fem_gelfand.problem.errors import InputError
+from fem_gelfand.base.errors import InputError
 
 COMMANDS = {
     "simulate": "make measurements from a known coefficient",

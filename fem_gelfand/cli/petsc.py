@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from fem_gelfand.problem.errors import InputError
+from fem_gelfand.base.errors import InputError
 
 # One dash and an underscore. `-omy_folder` is our `-o` with its value.
 OPTION = re.compile(r"-(?:(?:options|on|objects|[a-np-z][a-z0-9]*)_\w+|info)")

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
+from fem_gelfand.base.errors import ConvergenceError, InputError
 from fem_gelfand.io import atomic
-from fem_gelfand.problem.errors import ConvergenceError, InputError
 
 FAILED, REFUSED = 1, 2
 # Seconds for which a rank that has failed waits to hear from the others.

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 import fem_gelfand as fg
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
 from fem_gelfand.io.measurements import check_destination
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.experiment import STEP, sampling_times, sensor_grid
 from fem_gelfand.problem.prism import Prism
 
@@ -67,7 +67,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(arguments: Namespace, session: Session) -> int:
-    from fem_gelfand.fem.parallel import on_root  # noqa: I001  (says how to get a missing solver)
+    from fem_gelfand.runtime.parallel import on_root  # noqa: I001  (says how to get a missing solver)
     from mpi4py import MPI
 
     if arguments.pulse_width is not None and arguments.kind != "wave":

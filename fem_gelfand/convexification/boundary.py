@@ -6,13 +6,13 @@ from itertools import product
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.fem.parallel import total
-from fem_gelfand.forward.ratio import RatioStepper
-from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.errors import InputError
-from fem_gelfand.problem.surface import Surface
-from fem_gelfand.problem.traces import Traces, surface_fit
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.instrument.surface import Surface
+from fem_gelfand.models.ratio import RatioStepper
+from fem_gelfand.models.ratio_space import Clock, RatioSpace, Resolution
+from fem_gelfand.problem.trace_fits import TraceFits
+from fem_gelfand.runtime.parallel import total
 
 EXTERIOR = Resolution(degree=4, elements=4, steps=3)
 REACH = 0.1
@@ -34,10 +34,12 @@ class BoundaryData:
     known: Array
 
 
-def boundary_data(traces: Traces, surface: Surface, levels: Array, flux: str, comm: MPI.Comm) -> BoundaryData:
+def boundary_data(
+    traces: TraceFits, surface: Surface, levels: Array, flux: str, comm: MPI.Comm
+) -> BoundaryData:
     """Smooth the traces onto the grid. `flux` is "all" or "measured", as in the settings."""
-    modes, times = traces.modes, traces.times
-    coefficients = surface_fit(surface, modes, times, traces.dirichlet, traces.size)
+    modes, dirichlet, neumann = traces.modes, traces.dirichlet, traces.neumann
+    coefficients = surface.smooth(dirichlet.points, dirichlet.coefficients, dirichlet.precision)
     points = traces.prism.boundary_nodes([len(x) - 1 for x in surface.axes])
     normals = (points == traces.prism.upper).astype(int) - (points == traces.prism.lower)
     normals[abs(normals).sum(1) > 1] = 0
@@ -50,7 +52,7 @@ def boundary_data(traces: Traces, surface: Surface, levels: Array, flux: str, co
     if len(traces.neumann.points):
         near = normals[:, 0] == 1
         near[near] = [np.linalg.norm(traces.neumann.points - x, axis=1).min() <= REACH for x in points[near]]
-        measured = surface_fit(surface, modes, times, traces.neumann, 3 * traces.size)
+        measured = surface.smooth(neumann.points, neumann.coefficients, neumann.precision)
         slopes[near], known[near] = measured[near] @ modes(levels).T / levels, True
     if not known.any():
         raise InputError('There are no usable Neumann data. Let the flux be derived, with flux "all".')
@@ -58,7 +60,7 @@ def boundary_data(traces: Traces, surface: Surface, levels: Array, flux: str, co
 
 
 def _exterior_flux(
-    traces: Traces,
+    traces: TraceFits,
     surface: Surface,
     coefficients: Array,
     points: Array,
@@ -67,9 +69,9 @@ def _exterior_flux(
     comm: MPI.Comm,
 ) -> Array:
     """Since a = 0 outside the prism, the Dirichlet data fix the field there, and so its flux."""
-    duration = traces.times[-1]
+    duration = traces.modes.duration
     space = RatioSpace(traces.prism, duration, EXTERIOR, comm)
-    clock = Clock(duration, traces.modes.onset, 4 * traces.rate(), EXTERIOR.steps)
+    clock = Clock(duration, traces.modes.onset, 4 * traces.rate, EXTERIOR.steps)
     nodes = space.coordinates()
     distance = traces.prism.distance(nodes)
     on_surface = distance == 0

@@ -8,9 +8,9 @@ from petsc4py import PETSc
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.minimise import FactorisedMetric, Metric, minimise
 from fem_gelfand.convexification.sweep import SweepMetric
-from fem_gelfand.fem.progress import Progress
 from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.settings import Convexification
+from fem_gelfand.runtime.progress import Progress
 
 TOLERANCE = 1e-8
 """Of the decrease in J that a Newton step still promises, relative to J."""

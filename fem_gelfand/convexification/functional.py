@@ -5,15 +5,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.boundary import BoundaryData
 from fem_gelfand.convexification.levels import Levels
 from fem_gelfand.convexification.residual import WeakResidual
 from fem_gelfand.fem.krylov import Product
 from fem_gelfand.fem.line import Line
-from fem_gelfand.fem.parallel import total
 from fem_gelfand.fem.slabs import Slabs, to_petsc
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.runtime.parallel import total
 
 
 class Functional:

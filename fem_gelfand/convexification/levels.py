@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 
 class Levels:

@@ -7,11 +7,11 @@ from mpi4py import MPI
 from scipy import sparse
 from ufl import dot, grad
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.boundary import BoundaryData
 from fem_gelfand.convexification.levels import Levels
 from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.line import nodal_quadrature
-from fem_gelfand.problem.arrays import Array
 
 
 class WeakResidual:

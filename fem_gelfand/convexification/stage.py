@@ -9,19 +9,19 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification import start as starts
 from fem_gelfand.convexification.boundary import boundary_data
 from fem_gelfand.convexification.descent import SAFE_ALPHA, descend
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.levels import Levels
 from fem_gelfand.fem.line import kronecker
-from fem_gelfand.fem.progress import Progress
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.io.checkpoint import Checkpoint
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.instrument.surface import Surface
 from fem_gelfand.problem.settings import Convexification
-from fem_gelfand.problem.surface import Surface
-from fem_gelfand.problem.traces import Traces
+from fem_gelfand.problem.trace_fits import TraceFits
+from fem_gelfand.runtime.checkpoint import Checkpoint
+from fem_gelfand.runtime.progress import Progress
 
 LEAST_ALPHA = {2: 2e-9, 3: 2e-8}
 """For noise-free data, by dimension: the discretisation has an error of its own."""
@@ -52,7 +52,7 @@ class Estimate:
 
 
 def convexify(
-    traces: Traces,
+    sources: Sequence[TraceFits],
     settings: Convexification,
     start: str,
     seed: int,
@@ -61,6 +61,7 @@ def convexify(
     progress: Progress,
 ) -> Estimate:
     """Run stage 1, unless the checkpoint holds its answer. Collective."""
+    (traces,) = sources
     if "convex_a" not in checkpoint.state:
         functional, chosen = build_functional(traces, settings, comm)
         norms: list[float] = []
@@ -86,7 +87,7 @@ def convexify(
 
 
 def _from_afar(
-    fine: Functional, traces: Traces, settings: Convexification, seed: int, progress: Progress
+    fine: Functional, traces: TraceFits, settings: Convexification, seed: int, progress: Progress
 ) -> tuple[Array, list[float]]:
     """A start for `fine`: the minimiser on a coarse grid, from a far start. Also its gradient norms."""
     with temporaries() as keep:
@@ -107,12 +108,12 @@ def _is_false_minimum(
 
 
 def build_functional(
-    traces: Traces, settings: Convexification, comm: MPI.Comm
+    traces: TraceFits, settings: Convexification, comm: MPI.Comm
 ) -> tuple[Functional, dict[str, Any]]:
     """The functional, and the values chosen for the settings that were left open."""
-    levels = Levels(settings.time_levels, traces.times[-1], 4 * traces.modes.onset)
+    levels = Levels(settings.time_levels, traces.modes.duration, 4 * traces.modes.onset)
     # α balances the noise against |∇a|², whose size only the signal's can tell.
-    noise = float(levels.weights @ traces.fit_variance(levels.times)) / traces.size**2
+    noise = float(levels.weights @ traces.variance(levels.times)) / traces.size**2
     dim, neumann_weight = traces.prism.dim, settings.neumann_weight
     alpha = settings.alpha or min(neumann_weight * (2 * noise + LEAST_ALPHA[dim]), SAFE_ALPHA)
     surface = Surface(traces.prism, traces.prism.counts(settings.nodes - 1, least=3))

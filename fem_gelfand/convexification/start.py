@@ -4,9 +4,9 @@ from itertools import product
 
 import numpy as np
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.fem.line import kronecker
-from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.prism import grid_points
 
 

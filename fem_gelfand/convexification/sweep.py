@@ -10,12 +10,12 @@ import numpy as np
 from petsc4py import PETSc
 from scipy.linalg import cho_factor, cho_solve
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.fem.diagonalisation import Diagonalisation
 from fem_gelfand.fem.krylov import Krylov, Product
-from fem_gelfand.fem.parallel import total
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.runtime.parallel import total
+from fem_gelfand.runtime.progress import Progress
 
 NEGLIGIBLE = 12.0
 """Directions in which CᵀC is less than this times P are left to the minimiser."""

@@ -1,5 +1,5 @@
 """Meshes, sensors, tensor-product elements, and PETSc and MPI helpers."""
 
-from fem_gelfand.installation import require_solver
+from fem_gelfand.runtime.installation import require_solver
 
 require_solver()

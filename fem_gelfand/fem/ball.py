@@ -8,10 +8,10 @@ import ufl
 from dolfinx.mesh import Mesh, create_mesh
 from mpi4py import MPI
 
-from fem_gelfand.fem.parallel import on_root
-from fem_gelfand.installation import require_gmsh
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import Prism
+from fem_gelfand.runtime.installation import require_gmsh
+from fem_gelfand.runtime.parallel import on_root
 
 SOURCES = Path(__file__).parent / "meshes"
 

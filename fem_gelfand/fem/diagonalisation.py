@@ -6,10 +6,10 @@ from math import prod
 
 import numpy as np
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import along
-from fem_gelfand.fem.parallel import share
 from fem_gelfand.fem.slabs import Slabs
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.runtime.parallel import share
 
 LARGEST_CONDITION = 1e13
 """Of the eigenvectors of all axes together: it leaves three digits, enough for a preconditioner."""

@@ -6,8 +6,8 @@ import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
 
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.errors import ConvergenceError
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import ConvergenceError
 
 Operator = Callable[[Array], Array]
 

@@ -3,8 +3,8 @@
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.fem.direct import use_mumps
-from fem_gelfand.problem.errors import ConvergenceError
 
 TOLERANCE = 1e-5
 STALE_ITERATIONS = 12

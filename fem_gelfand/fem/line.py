@@ -10,8 +10,8 @@ from dolfinx import fem, mesh
 from mpi4py import MPI
 from scipy import sparse
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.forms import compiled
-from fem_gelfand.problem.arrays import Array
 
 
 def nodal_quadrature(degree: int) -> dict[str, object]:

@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx.mesh import Mesh
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.ball import affine_maps
-from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 
 SAMPLES = 4000

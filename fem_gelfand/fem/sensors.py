@@ -4,9 +4,9 @@ import numpy as np
 from dolfinx import fem, geometry
 from scipy import sparse
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.ball import affine_maps
-from fem_gelfand.fem.parallel import total
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.runtime.parallel import total
 
 TOLERANCE = 1e-8
 

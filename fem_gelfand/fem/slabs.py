@@ -9,8 +9,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 
-from fem_gelfand.fem.parallel import share
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.runtime.parallel import share
 
 
 def to_petsc(rows: sparse.sparray, columns: tuple[int, int], comm: MPI.Comm) -> PETSc.Mat:

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
-from fem_gelfand.problem.errors import InputError
+from fem_gelfand.base.errors import InputError
 
 Writer = Callable[[Path], object]
 

@@ -8,8 +8,8 @@ from collections.abc import Collection, Iterator
 from itertools import islice
 from pathlib import Path
 
-from fem_gelfand.problem import limits
-from fem_gelfand.problem.errors import InputError
+from fem_gelfand.base import limits
+from fem_gelfand.base.errors import InputError
 
 LONGEST_LINE = 64 * limits.SENSORS
 GAPS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-", "–", "—"}

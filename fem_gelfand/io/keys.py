@@ -9,8 +9,8 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem import checks
-from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
 
 FORMAT_VERSION = 1

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from fem_gelfand.base import limits
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import keys
-from fem_gelfand.problem import limits
-from fem_gelfand.problem.errors import InputError
 
 MATRIX, COMPRESSED = 14, 15
 STRUCT, SPARSE, OBJECT = 2, 5, 17

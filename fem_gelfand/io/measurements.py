@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import atomic, keys
-from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
 
 FORMATS = {".npz": "npz", ".csv": "table", ".tsv": "table", ".txt": "table", ".mat": "matlab"}

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.lib import format as npy
 
+from fem_gelfand.base import limits
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import keys
-from fem_gelfand.problem import limits
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.errors import InputError
 
 
 def read(path: Path, wanted: Collection[str]) -> tuple[dict[str, Array], list[str]]:

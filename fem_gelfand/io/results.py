@@ -14,12 +14,12 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.fem.parallel import on_root
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import atomic, keys, npz, vtk
 from fem_gelfand.plots.isosurfaces import Renderer
 from fem_gelfand.problem.coefficient import Coefficient
-from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.result import Result
+from fem_gelfand.runtime.parallel import on_root
 
 FILES = ("result.npz", "summary.json", "result.vtk", "result.png")
 

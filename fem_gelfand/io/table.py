@@ -20,11 +20,11 @@ from typing import Any
 
 import numpy as np
 
+from fem_gelfand.base import limits
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import keys
 from fem_gelfand.io.cells import Table
-from fem_gelfand.problem import limits
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.errors import InputError
 
 ARRAYS = ("points", "times", "dirichlet", "neumann_points", "neumann")
 CORNERS = ("lower", "upper", "source")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 
 def write(path: Path, centres: Sequence[Array], cell_data: Mapping[str, Array]) -> None:

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 FONT_SIZE = 9
 AXIS_NAMES = ("x₁", "x₂", "x₃")

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.io import atomic
 from fem_gelfand.plots.isosurfaces import Renderer, RenderError, Scene
 from fem_gelfand.plots.panels import FONT_SIZE, Scale, draw_field, draw_history, draw_scale, label, place
-from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.prism import Prism
 from fem_gelfand.problem.result import Result, fit_in_words

@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.instrument.empty import empty_response, over_empty
 from fem_gelfand.plots.panels import AXIS_NAMES, FONT_SIZE, Scale, draw_scale, label, place
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.empty import empty_response, over_empty
 from fem_gelfand.problem.measurements import Measurements
 
 COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple")

@@ -1,1 +1,1 @@
-"""What is asked and what is measured. NumPy and SciPy only."""
+"""What a user states and gets: values and their checks. NumPy and SciPy only."""

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.errors import InputError
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.prism import Prism
 
 # Of the prism's length: coordinates rounded to 0.1 mm on a 10 mm prism pass.

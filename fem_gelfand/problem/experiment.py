@@ -4,8 +4,8 @@ from math import prod
 
 import numpy as np
 
-from fem_gelfand.problem import limits
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base import limits
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import Prism
 
 STEP = 0.005

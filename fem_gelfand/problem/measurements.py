@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from fem_gelfand.problem import checks, limits
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.errors import InputError
+from fem_gelfand.base import limits
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.problem import checks
 from fem_gelfand.problem.prism import Prism
 
 

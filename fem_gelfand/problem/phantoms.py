@@ -5,10 +5,10 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem import checks
-from fem_gelfand.problem.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
-from fem_gelfand.problem.errors import InputError
 from fem_gelfand.problem.prism import grid_points
 
 CELLS = {2: 120, 3: 60}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 
 
 def grid_points(axes: Sequence[Array]) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 
 

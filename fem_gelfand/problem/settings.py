@@ -5,7 +5,7 @@ from math import inf
 from numbers import Integral, Real
 from typing import Any
 
-from fem_gelfand.problem.errors import InputError
+from fem_gelfand.base.errors import InputError
 
 
 def check_choice(name: str, value: object, *choices: str) -> None:

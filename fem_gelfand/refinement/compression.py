@@ -8,11 +8,11 @@ import numpy as np
 from mpi4py import MPI
 from scipy import sparse
 
-from fem_gelfand.fem.parallel import joined, share, total
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.problem.arrays import Array, add_product
-from fem_gelfand.refinement.born import BornKernel
+from fem_gelfand.base.arrays import Array, add_product
+from fem_gelfand.models.born import BornKernel
 from fem_gelfand.refinement.trace_modes import TraceModes
+from fem_gelfand.runtime.parallel import joined, share, total
+from fem_gelfand.runtime.progress import Progress
 
 BLOCK = 32
 """Sensors whose rows of the Jacobian are formed at once."""

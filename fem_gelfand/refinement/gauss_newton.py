@@ -5,14 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.io.checkpoint import Checkpoint
-from fem_gelfand.problem.arrays import Array, rms
-from fem_gelfand.problem.errors import ConvergenceError
+from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.problem.settings import Refinement
 from fem_gelfand.refinement.misfit import Misfit, Residual
 from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.total_variation import TotalVariation
+from fem_gelfand.runtime.checkpoint import Checkpoint
+from fem_gelfand.runtime.progress import Progress
 
 TOLERANCE = 0.03
 """Of the relative change of a in the last step."""

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 import numpy as np
 from mpi4py import MPI
 
+from fem_gelfand.base.arrays import Array, add_product, rms
 from fem_gelfand.fem.line import kronecker
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.forward.ratio import RatioStepper
-from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
-from fem_gelfand.problem.arrays import Array, add_product, rms
-from fem_gelfand.problem.traces import Traces
-from fem_gelfand.refinement.born import BornKernel
+from fem_gelfand.instrument.traces import Traces
+from fem_gelfand.models.born import BornKernel
+from fem_gelfand.models.heat import HeatModel
+from fem_gelfand.models.ratio import RatioStepper
+from fem_gelfand.models.ratio_space import Clock, RatioSpace, Resolution
 from fem_gelfand.refinement.compression import Basis, leading_modes
-from fem_gelfand.refinement.heat_model import HeatModel
 from fem_gelfand.refinement.misfit import Residual
 from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.trace_modes import TraceModes
+from fem_gelfand.runtime.progress import Progress
 
 MODELS = {
     2: ((Resolution(4, 5, 3.5), 1e4), (Resolution(5, 6, 4), 6e4), (Resolution(5, 8, 5), 1.5e5)),

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Protocol
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.refinement.spectrum import Spectrum
 
 

@@ -3,8 +3,8 @@
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.fem.parallel import joined, share, total
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.runtime.parallel import joined, share, total
 
 
 def singular_system(part: Array, comm: MPI.Comm) -> tuple[Array, Array]:

@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.io.checkpoint import Checkpoint
-from fem_gelfand.preparation import Prepared
+from fem_gelfand.instrument.preparation import Prepared
 from fem_gelfand.problem.result import Result
 from fem_gelfand.problem.settings import Refinement
 from fem_gelfand.refinement import trust
@@ -17,6 +15,8 @@ from fem_gelfand.refinement.gauss_newton import gauss_newton
 from fem_gelfand.refinement.heat import HeatMisfit
 from fem_gelfand.refinement.misfit import Misfit
 from fem_gelfand.refinement.total_variation import TotalVariation
+from fem_gelfand.runtime.checkpoint import Checkpoint
+from fem_gelfand.runtime.progress import Progress
 
 
 def refine(

@@ -6,10 +6,10 @@ from functools import reduce
 import numpy as np
 from mpi4py import MPI
 
+from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.fem.line import kronecker
-from fem_gelfand.fem.parallel import joined, share, total
-from fem_gelfand.problem.arrays import Array, rms
 from fem_gelfand.refinement.spectrum import singular_system
+from fem_gelfand.runtime.parallel import joined, share, total
 
 BOUND_PENALTY = 0.5
 """ADMM's penalty on leaving the bounds, over that on the gradient."""

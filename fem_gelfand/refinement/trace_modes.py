@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from fem_gelfand.forward.ratio_space import Clock
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.instrument.traces import Traces
+from fem_gelfand.models.ratio_space import Clock
 from fem_gelfand.problem.time_modes import gram
-from fem_gelfand.problem.traces import Traces
 
 
 class TraceModes:

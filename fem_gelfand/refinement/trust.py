@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_gelfand.problem.arrays import Array
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import Prism
 from fem_gelfand.refinement.gauss_newton import Iterate
 

@@ -7,16 +7,16 @@ import numpy as np
 import scipy.sparse as sp
 from mpi4py import MPI
 
-from fem_gelfand.fem.parallel import on_root, total
-from fem_gelfand.fem.progress import Progress
-from fem_gelfand.forward.wave_record import Record
-from fem_gelfand.problem.arrays import Array
-from fem_gelfand.problem.errors import ConvergenceError
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import ConvergenceError
+from fem_gelfand.instrument.wave_band import band, window_ends
+from fem_gelfand.instrument.wave_record import Record
+from fem_gelfand.models.wave import WaveModel
 from fem_gelfand.problem.prism import Prism
 from fem_gelfand.refinement.misfit import Misfit, Residual
 from fem_gelfand.refinement.spectrum import Spectrum
-from fem_gelfand.refinement.wave_band import band, window_ends
-from fem_gelfand.refinement.wave_model import WaveModel
+from fem_gelfand.runtime.parallel import on_root, total
+from fem_gelfand.runtime.progress import Progress
 
 T = TypeVar("T")
 

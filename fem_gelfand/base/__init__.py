@@ -1,0 +1,1 @@
+"""Errors, limits and array helpers, which every other package uses."""

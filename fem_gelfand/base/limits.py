@@ -1,0 +1,50 @@
+"""The largest input that is accepted. Past these a run is refused before it takes memory."""
+
+from fem_gelfand.base.errors import InputError
+
+SENSORS = 50_000
+TIMES = 1_000_000
+VALUES = 100_000_000
+UNPACKED_BYTES = 2**30
+TEXT_BYTES = 3 * 2**30  # Room for VALUES at full precision.
+NODES = {2: 400, 3: 64}
+CELLS = {2: 200, 3: 48}
+TIME_LEVELS = 40
+
+
+def check_record(times: int, sensors: int) -> None:
+    """Refuse a record of `times` samples at `sensors` sensors if it is too large."""
+    if sensors > SENSORS:
+        raise InputError(f"{sensors:,} sensors are over the limit of {SENSORS:,}. Average neighbours.")
+    if times > TIMES:
+        raise InputError(f"{times:,} times are over the limit of {TIMES:,}. Average successive samples.")
+    if times * sensors > VALUES:
+        raise InputError(
+            f"{times:,} times at {sensors:,} sensors are over the limit of {VALUES:,} values. "
+            "Average successive samples."
+        )
+
+
+def check_values(key: str, count: int) -> None:
+    if count > VALUES:
+        raise InputError(f"`{key}` has {count:,} values, over the limit of {VALUES:,}. Average it down.")
+
+
+def check_bytes(size: int, text: bool = False) -> None:
+    most = TEXT_BYTES if text else UNPACKED_BYTES
+    if size > most:
+        raise InputError(
+            f"It holds over {most / 2**30:g} GiB unpacked, which is the limit. "
+            "Average successive samples, or leave out the arrays that are not needed."
+        )
+
+
+def check_grids(dim: int, nodes: int | None, cells: int | None, time_levels: int | None) -> None:
+    """Refuse grids of the two stages that are too fine. None stands for a default."""
+    for name, count, most in (
+        ("nodes a side", nodes, NODES[dim]),
+        ("cells a side", cells, CELLS[dim]),
+        ("time levels", time_levels, TIME_LEVELS),
+    ):
+        if count is not None and count > most:
+            raise InputError(f"{count:,} {name} are over the limit of {most} in {dim}-D. Ask for fewer.")

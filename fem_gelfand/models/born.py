@@ -1,0 +1,88 @@
+"""The derivative of z = ln(u/u0) at a = 0, without a solve in n dimensions.
+
+To first order z(p, t) is the integral of a along the Brownian bridge from the source to p. The bridge's
+density is a product over the axes, and stays one for tensor-product elements. The densities here are the
+elements' own and not the Gaussians, which near a sensor have detail that the model could not match.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+from scipy.linalg import expm
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.fem.line import Line, along
+
+MOMENTS = 20
+"""Quadrature points along the bridge, for a source near the prism."""
+
+
+class BornKernel:
+    """The kernel at `times`, for a that is constant on the cells between `edges`."""
+
+    def __init__(self, lines: Sequence[Line], times: Array, edges: Sequence[Array]) -> None:
+        self._lines, self.shape = lines, tuple(len(x) - 1 for x in edges)
+        self.cells = int(np.prod(self.shape))
+        # Points crowd where the bridge narrows onto the sensor, and less so at the source. A distant source
+        # leaves the prism a smaller share of the way, which takes more of them.
+        reach = max(float(np.linalg.norm([x[len(x) // 2] for x in edges])) / 2.6, 1)
+        nodes, weights = np.polynomial.legendre.leggauss(int(MOMENTS * min(reach**0.25, 2)))
+        t, near, far = times[:, None], 5e-4, 0.3
+        first, last = np.log(near / (t + far)), np.log((t + near) / far)
+        odds = np.exp(first + (last - first) * (nodes + 1) / 2)
+        moments = (t + near + far) / (1 + odds) - far
+        weights = (last - first) / 2 * weights * (t + near + far) * odds / (1 + odds) ** 2
+        distinct = {
+            line.nodes.tobytes() + x.tobytes(): (line, x) for line, x in zip(lines, edges, strict=True)
+        }
+        tables = {key: _densities(line, np.c_[t, moments], x) for key, (line, x) in distinct.items()}
+        self._tables = [
+            tables[line.nodes.tobytes() + x.tobytes()] for line, x in zip(lines, edges, strict=True)
+        ]
+        self._tables[0] = self._tables[0] * weights[..., None]
+
+    def __call__(self, points: Array, slope: bool = False) -> Array:
+        """(points, times, cells), in single precision: the derivative of z, or with `slope` of z_x1."""
+        first, *others = (densities[which] for densities, which in self._factors(points, slope))
+        rest = others[0] if len(others) == 1 else np.einsum("ptmi,ptmj->ptmij", *others)
+        return (first.swapaxes(2, 3) @ rest.reshape(*first.shape[:3], -1)).reshape(*first.shape[:2], -1)
+
+    def of_products(self, factors: Sequence[Array], points: Array, slope: bool = False) -> Array:
+        """(points, times, k): the kernel applied to k coefficients, each a product over the axes.
+
+        Args:
+            factors: (cells along the axis, k) for each axis, in single precision.
+        """
+        means = [
+            (along(factor.T, densities, -1), which)
+            for factor, (densities, which) in zip(factors, self._factors(points, slope), strict=True)
+        ]
+        terms = ",".join(["tmk"] * len(means))
+        return np.array(
+            [np.einsum(f"{terms}->tk", *(m[which[p]] for m, which in means)) for p in range(len(points))]
+        )
+
+    def _factors(self, points: Array, slope: bool) -> Iterator[tuple[Array, Array]]:
+        """For each axis: the densities at the distinct coordinates, and which of them each point has."""
+        for axis, (line, table) in enumerate(zip(self._lines, self._tables, strict=True)):
+            distinct, which = np.unique(points[:, axis], return_inverse=True)
+            index, values = line.basis(distinct, int(slope and axis == 0))
+            densities = np.einsum("pi,pi...->p...", values, table[index])
+            # Denormal products would slow the arithmetic a hundredfold.
+            yield np.where(abs(densities) > 1e-11, densities, 0).astype(np.float32), which
+
+
+def _densities(line: Line, moments: Array, edges: Array) -> Array:
+    """(nodes, times, moments, cells): the chance that the bridge to a node lies in a cell at each moment.
+
+    Args:
+        moments: (times, 1 + moments), falling from the end of the bridge.
+    """
+    later, earlier = moments[:, :-1, None, None], moments[:, 1:, None, None]
+    # With these two weights a frozen operator has the exact mean and variance over each interval.
+    drift = np.log(later / earlier)
+    spread = 2 * drift * later * earlier / (later + earlier)
+    steps = expm(-spread * line.diffusion - drift * line.transport)
+    for moment in range(1, steps.shape[1]):
+        steps[:, moment] = steps[:, moment - 1] @ steps[:, moment]
+    return np.ascontiguousarray(np.moveaxis(steps @ line.cell_means(edges), 2, 0))

@@ -1,0 +1,70 @@
+"""What stage 2 asks of a model."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import reduce
+
+import numpy as np
+
+from fem_gelfand.base.arrays import Array
+
+
+class Model(ABC):
+    """An equation, a body and a survey: the map from a to K real numbers for each curve.
+
+    A coefficient is an array of cell values of the given `shape` over the prism, without units: a L²/D for
+    heat and a L²/c² for waves, with L the prism's length. Arguments and results are the same on every
+    rank, and every method is collective but `rows` and `sketch`, by which the ranks share the curves.
+
+    Attributes:
+        shape: Of a coefficient.
+        most_modes: How many combinations of the data stage 2 should keep at most.
+        tolerance: The relative error that stage 2 allows the linear solves. It sets it before `solve`.
+    """
+
+    shape: tuple[int, ...]
+    most_modes: int
+    tolerance = 1e-10
+
+    @abstractmethod
+    def solve(self, a: Array) -> Array:
+        """The output, (curves, K). Raises ConvergenceError, on every rank, if it cannot follow `a`."""
+
+    @abstractmethod
+    def tangent(self, directions: Array) -> Array:
+        """(batch, curves, K): the exact derivatives of the last `solve` along (batch, cells)."""
+
+    @abstractmethod
+    def adjoint(self, weights: Array) -> Array:
+        """(batch, cells): the transpose of `tangent`, for (batch, curves, K)."""
+
+    @abstractmethod
+    def rows(self, curves: Array, weights: Array) -> Array:
+        """(len(curves), j, cells), in single precision: the gradients of sums of some curves' outputs.
+
+        They only steer, so a per cent of error does no harm. They hold at a = 0 until `relinearise`.
+
+        Args:
+            curves: Increasing indices.
+            weights: (len(curves), j, K).
+        """
+
+    def relinearise(self) -> bool:
+        """Make `rows` hold at the coefficient of the last `solve`, or return False if that costs too much.
+
+        Stage 2 then corrects the rows at a = 0 by tangent and adjoint solves.
+        """
+        return False
+
+    def sketch(self, curves: Array, weights: Array, factors: Sequence[Array]) -> Array:
+        """(len(curves), j, k): `rows` times k coefficients, each the product of one factor an axis.
+
+        Args:
+            factors: (cells along the axis, k) for each axis, in single precision.
+        """
+        products = reduce(lambda x, y: (x[:, None] * y).reshape(-1, x.shape[1]), factors)
+        rows = self.rows(curves, weights)
+        return np.reshape(rows.reshape(-1, len(products)) @ products, (*rows.shape[:2], -1))
+
+    def destroy(self) -> None:  # noqa: B027
+        """Free what belongs to PETSc."""

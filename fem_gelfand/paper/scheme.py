@@ -1,0 +1,58 @@
+"""The printed scheme from measurements to a result."""
+
+from dataclasses import asdict
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_gelfand.instrument.transform import wave_to_heat
+from fem_gelfand.paper.boundary import above_floor, printed_system
+from fem_gelfand.paper.functional import Functional
+from fem_gelfand.paper.settings import Printed
+from fem_gelfand.paper.solve import solve
+from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.problem.result import Result
+from fem_gelfand.runtime.progress import Progress
+
+EXPECTATION = (
+    "This is the paper's scheme as printed, kept for comparison. In our tests it does not recover a: with "
+    "the paper's parameters it returns values of order 10,000 even for an empty prism, because its time "
+    "grid cannot follow ∂t ln u near ε (docs/paper.md). It is not refined, and uses no bounds and no "
+    "fitted amplitude. Use the regular scheme for a reconstruction."
+)
+
+
+def invert_printed(
+    data: Measurements, settings: Printed, start: str, seed: int, comm: MPI.Comm, progress: Progress
+) -> Result:
+    """Minimise the printed functional and apply the recovery formula. Collective.
+
+    Args:
+        start: "coons" is the paper's; "random" adds a smooth function, drawn with `seed`, to it.
+    """
+    with progress.phase("printed scheme"):
+        heat = wave_to_heat(data) if data.kind == "wave" else data
+        system = printed_system(above_floor(heat), settings)
+        with Functional(system, settings, comm) as functional:
+            functional.assign(system.start(seed if start == "random" else None))
+            run = solve(functional, settings, progress)
+            v = functional.solution()
+        a = system.grid.cell_means(system.coefficient(v)) * heat.diffusivity / heat.prism.length**2
+
+    end, iterations, norm = float(system.levels.times[-1]), len(run.values) - 1, run.gradient_norms[-1]
+    warnings = [EXPECTATION]
+    if end < settings.final_time and not np.isclose(end, settings.final_time):
+        warnings.append(f"The record is short, so T is {end:.3g} and not {settings.final_time:g}.")
+    if not run.stopped:
+        warnings.append(
+            f"The minimiser did not converge: after {iterations} iterations the gradient norm is "
+            f"{norm:.3g}, and the stopping rule asks for {settings.tolerance:g}."
+        )
+    summary = {
+        "scheme": "printed",
+        "printed": asdict(settings)
+        | {"final_time": end, "iterations": iterations, "functional": run.values[-1], "gradient_norm": norm},
+        "seconds": dict(progress.seconds),
+    }
+    axes = tuple(data.prism.centres(a.shape))
+    return Result(axes, a, a, None, tuple(run.gradient_norms), summary, run.stopped, tuple(warnings))

@@ -1,0 +1,36 @@
+"""Where the sources and the sensors of an experiment are, and which of their pairs were recorded."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.problem.prism import Prism
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """A *curve* is what one sensor records of one source. One source is a survey of one.
+
+    Coordinates are dimensionless: counted from the record's first source, in units of the prism's length.
+
+    Attributes:
+        sources: (S, n).
+        points: (R, n): the sensors.
+        slopes: (R,): whether a sensor reads the x1-derivative of the field, and not the field.
+        pairs: (curves, 2): each curve's source and sensor, sorted by source and then by sensor.
+    """
+
+    prism: Prism
+    sources: Array
+    points: Array
+    slopes: Array
+    pairs: Array
+
+    def curves_of(self, source: int) -> slice:
+        """The curves of one source."""
+        return slice(*map(int, np.searchsorted(self.pairs[:, 0], [source, source + 1])))
+
+    def offsets(self) -> Array:
+        """(curves, n): from each curve's source to its sensor."""
+        return self.points[self.pairs[:, 1]] - self.sources[self.pairs[:, 0]]

@@ -1,0 +1,1 @@
+"""MPI, signals, progress, checkpoints, and what is installed."""

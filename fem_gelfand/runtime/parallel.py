@@ -1,0 +1,58 @@
+"""Work that one rank does for all, and sums over ranks."""
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from mpi4py.util import pkl5
+
+from fem_gelfand.base.arrays import Array
+
+T = TypeVar("T")
+
+
+def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
+    """Run `work` on rank 0. Every rank gets its value or its exception, so that none hangs."""
+    if comm.size == 1:
+        return work()
+    value, failure = None, None
+    if comm.rank == 0:
+        try:
+            value = work()
+        except Exception as error:
+            failure = error
+    # A blocking call would spin, and take a core from the work.
+    waiting = comm.Ibarrier()
+    while not waiting.Test():
+        time.sleep(0.0005)
+    # pkl5 sends arrays without copying them, and beyond 2 GB.
+    received, shared = pkl5.Intracomm(comm).bcast((value, failure))
+    if shared is not None:
+        raise failure or shared
+    return received
+
+
+def total(comm: MPI.Comm, part: Array) -> Array:
+    """The sum of an array over the ranks, on every rank."""
+    if comm.size == 1:
+        return part
+    whole = np.empty(part.shape, part.dtype)
+    comm.Allreduce(np.ascontiguousarray(part), whole)
+    return whole
+
+
+def joined(comm: MPI.Comm, part: Array) -> Array:
+    """The ranks' arrays one after the other along the first axis, on every rank."""
+    if comm.size == 1:
+        return part
+    lengths = np.array(comm.allgather(len(part)))
+    whole = np.empty((lengths.sum(), *part.shape[1:]), part.dtype)
+    comm.Allgatherv(np.ascontiguousarray(part), (whole, lengths * int(np.prod(part.shape[1:]))))
+    return whole
+
+
+def share(count: int, rank: int, size: int) -> slice:
+    """One rank's part of `count` items."""
+    return slice(count * rank // size, count * (rank + 1) // size)
