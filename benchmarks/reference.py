@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
@@ -13,6 +14,7 @@ from fem_gelfand.problem.prism import grid_points
 
 ROOT = Path(__file__).parent.parent
 FOLDERS = (ROOT / "tests" / "data", ROOT / "benchmarks" / "data")
+STATED = ("lower", "upper", "source", "points", "diffusivity", "background", "leakage")
 
 
 def case(name: str) -> dict[str, Array]:
@@ -26,34 +28,50 @@ def case(name: str) -> dict[str, Array]:
 
 def truth(name: str) -> Coefficient:
     c = case(name)
-    return Coefficient(c["a"], c["lower"], c["upper"], c["source"], c["points"])
+    return Coefficient(c["a"], **{key: c[key] for key in STATED if key in c})
+
+
+def field(c: dict[str, Array], times: Array) -> Array:
+    """The heat field of an unbounded case at any positive times, ([sources,] times, sensors)."""
+    x, t = c["points"] - c["source"][..., None, :], times[:, None]
+    exponent = _spline(c, "z", times) - (x**2).sum(-1)[..., None, :] / (4 * t)
+    return np.exp(exponent) / (4 * np.pi * t) ** (x.shape[-1] / 2)
+
+
+def _spline(c: dict[str, Array], key: str, times: Array) -> Array:
+    """z and z_x1 grow like t before the first stored time."""
+    early = np.minimum(times / c["times"][0], 1)[:, None]
+    return early * CubicSpline(np.log(c["times"]), c[key], axis=-2)(np.log(times.clip(c["times"][0])))
 
 
 def measure(
     name: str, noise: float = 0.01, seed: int = 0, floor: float = 0.0, samples: int = 800
 ) -> Measurements:
-    """Traces times 1 + noise ζ, plus unstated Gaussian noise of `floor` times each array's peak."""
+    """Traces times 1 + noise ζ, plus unstated Gaussian noise of `floor` times each array's peak.
+
+    `samples` counts the times up to 4 of an unbounded heat case. The other cases have their own times.
+    """
     c = case(name)
-    face = c["points"][:, 0] == c["upper"][0]
-    if c["kind"] == "wave":
-        times, clean, width = c["times"], [c["u"], c["u_x1"]], float(c["pulse_width"])
+    face = c["points"][c["points"][:, 0] == c["upper"][0]]
+    if "u" in c:
+        times, clean = c["times"], [c[key] for key in ("u", "u_x1") if key in c]
     else:
-        times, width = 4 / samples * np.arange(1, samples + 1), None
-        x, t = c["points"] - c["source"], times[:, None]
-        # z and z_x1 grow like t before the first stored time.
-        s, early = np.log(np.maximum(times, c["times"][0])), np.minimum(t / c["times"][0], 1)
-        z, z_x1 = (early * CubicSpline(np.log(c["times"]), c[key])(s) for key in ("z", "z_x1"))
-        u = np.exp(z - (x**2).sum(1) / (4 * t)) / (4 * np.pi * t) ** (x.shape[1] / 2)
-        clean = [u, u[:, face] * (z_x1 - x[face, 0] / (2 * t))]
+        times = 4 / samples * np.arange(1, samples + 1)
+        clean = [field(c, times)]
+        if "z_x1" in c:
+            drift = (face[:, 0] - c["source"][0]) / (2 * times[:, None])
+            clean.append(
+                clean[0][:, c["points"][:, 0] == c["upper"][0]] * (_spline(c, "z_x1", times) - drift)
+            )
     rng = np.random.default_rng(seed)
     noisy = [g * (1 + noise * rng.uniform(-1, 1, g.shape)) for g in clean]
     if floor:
         for g, exact in zip(noisy, clean, strict=True):
             g += floor * np.abs(exact).max() * rng.standard_normal(g.shape)
-    geometry = (c[key] for key in ("lower", "upper", "source", "points"))
-    return Measurements(
-        str(c["kind"]), *geometry, times, noisy[0], c["points"][face], noisy[1], noise, pulse_width=width
-    )
+    stated: dict[str, Any] = {key: c[key] for key in (*STATED, "pulse_width") if key in c}
+    if len(noisy) == 2:
+        stated |= {"neumann_points": face, "neumann": noisy[1]}
+    return Measurements(str(c["kind"]), times=times, dirichlet=noisy[0], noise=noise, **stated)
 
 
 @dataclass(frozen=True)

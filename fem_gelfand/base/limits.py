@@ -12,15 +12,16 @@ CELLS = {2: 200, 3: 48}
 TIME_LEVELS = 40
 
 
-def check_record(times: int, sensors: int) -> None:
-    """Refuse a record of `times` samples at `sensors` sensors if it is too large."""
+def check_record(times: int, sensors: int, sources: int = 1) -> None:
+    """Refuse a record of `times` samples at `sensors` sensors, for each of `sources`, if it is too large."""
     if sensors > SENSORS:
         raise InputError(f"{sensors:,} sensors are over the limit of {SENSORS:,}. Average neighbours.")
     if times > TIMES:
         raise InputError(f"{times:,} times are over the limit of {TIMES:,}. Average successive samples.")
-    if times * sensors > VALUES:
+    if times * sensors * sources > VALUES:
+        each = f" for each of {sources:,} sources" if sources > 1 else ""
         raise InputError(
-            f"{times:,} times at {sensors:,} sensors are over the limit of {VALUES:,} values. "
+            f"{times:,} times at {sensors:,} sensors{each} are over the limit of {VALUES:,} values. "
             "Average successive samples."
         )
 

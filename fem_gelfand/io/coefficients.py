@@ -6,7 +6,7 @@ from fem_gelfand.io import keys, matlab, npz
 from fem_gelfand.problem.coefficient import Coefficient
 
 REQUIRED = ("a", "lower", "upper")
-OPTIONAL = ("source", "points")
+OPTIONAL = ("source", "points", "diffusivity", "background", "leakage")
 
 
 def load_coefficient(path: str | Path) -> Coefficient:

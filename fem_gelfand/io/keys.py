@@ -13,7 +13,7 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem import checks
 from fem_gelfand.problem.measurements import Measurements
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MEASUREMENT_KEYS = ("format_version", *(field.name for field in fields(Measurements)))
 
 
@@ -55,8 +55,8 @@ def check_version(value: Any) -> None:
             f"Its `format_version` is {version:g}, newer than the {FORMAT_VERSION} that this release reads. "
             "Upgrade fem-gelfand."
         )
-    if version != FORMAT_VERSION:
-        raise InputError(f"Its `format_version` is {version:g}, which does not exist. Set it to 1.")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise InputError(f"Its `format_version` is {version:g}, which does not exist. Set it to 1 or 2.")
 
 
 def warn(path: Path, text: str) -> None:

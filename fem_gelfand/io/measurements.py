@@ -30,7 +30,9 @@ def load(path: str | Path) -> Measurements:
         if "dirichlet" not in values and "a" in others:
             raise InputError("It holds a coefficient or a result, not measurements. Name a measurement file.")
         keys.require(values, [key for key, default in DEFAULTS.items() if default is MISSING], others)
-        data = Measurements(**values | {"kind": _text(values["kind"])})
+        data = Measurements(
+            **values | {key: _text(values[key]) for key in ("kind", "noise_model") if key in values}
+        )
     for name in others:
         keys.warn(path, f"`{name}` is not a key, and is ignored.{keys.hint(name, keys.MEASUREMENT_KEYS)}")
     for key in UNUSED[data.kind]:
@@ -44,8 +46,9 @@ def save(data: Measurements, path: str | Path) -> None:
     check_destination(path)
     values = {key: getattr(data, key) for key in DEFAULTS}
     stated = {key: x for key, x in values.items() if isinstance(x, np.ndarray) or x != DEFAULTS[key]}
+    version = 2 if _needs_format_2(data, stated) else 1
     write = _format(Path(path)).write
-    atomic.write(path, lambda draft: write(draft, {"format_version": keys.FORMAT_VERSION} | stated))
+    atomic.write(path, lambda draft: write(draft, {"format_version": version} | stated))
 
 
 def check_destination(path: str | Path) -> None:
@@ -55,6 +58,12 @@ def check_destination(path: str | Path) -> None:
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     atomic.check_writable(path)
+
+
+def _needs_format_2(data: Measurements, stated: dict[str, Any]) -> bool:
+    new = ("noise_model", "response", "gate", "reference", "leakage")
+    outside = data.prism.distance(data.points).max() > 1e-9 * data.prism.length
+    return data.source.ndim == 2 or outside or any(key in stated for key in new)
 
 
 def _format(path: Path) -> ModuleType:

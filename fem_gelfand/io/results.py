@@ -15,7 +15,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.io import atomic, keys, npz, vtk
+from fem_gelfand.io import atomic, npz, vtk
 from fem_gelfand.plots.isosurfaces import Renderer
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.result import Result
@@ -68,7 +68,7 @@ def _save(result: Result, folder: Path, truth: Coefficient | None, renderer: Ren
     if result.resolution is not None:
         maps["resolution"] = result.resolution
     axes = {f"x{i + 1}": x for i, x in enumerate(result.axes)}
-    version = {"format_version": keys.FORMAT_VERSION}
+    version = {"format_version": 1}
     arrays = version | axes | maps | {"gradient_norms": np.array(result.gradient_norms, float)}
     verdict = {"converged": result.converged, "warnings": result.warnings, "versions": _versions()}
     summary = json.dumps(_plain(version | result.summary | verdict), indent=2, ensure_ascii=False) + "\n"

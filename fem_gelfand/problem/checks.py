@@ -48,6 +48,13 @@ def number(key: str, value: Any) -> float:
     return float(array.item())
 
 
+def choice(key: str, value: Any, choices: tuple[str, ...]) -> str:
+    if np.ndim(value) or str(value) not in choices:
+        *first, last = map(repr, choices)
+        raise InputError(f"`{key}` is {str(value)[:40]!r}. Give {', '.join(first)} or {last}.")
+    return str(value)
+
+
 def vector(key: str, value: Any) -> Array:
     """A row or a column, as shape (n,)."""
     array = finite(key, value)
@@ -70,38 +77,60 @@ def prism(lower: Any, upper: Any) -> Prism:
     return Prism(lower, upper)
 
 
+def positions(value: Any, dim: int) -> Array:
+    """One source, (n,), or a survey's, (S, n). A column is one source."""
+    points = finite("source", value)
+    if points.shape == (dim, 1):
+        points = points[:, 0]
+    if points.ndim < 2 and points.size != dim:
+        raise InputError(f"`source` has {points.size} coordinates. Give {dim}, as for the prism.")
+    return points if points.ndim == 1 else _rows("source", points, dim, "source")
+
+
+def inside(points: Array, box: Prism) -> Array:
+    """Whether each of the sources (..., n) is in the prism or on it."""
+    return box.distance(points) <= 1e-9 * box.length
+
+
 def source(value: Any, box: Prism) -> Array:
-    point = vector("source", value)
-    if len(point) != box.dim:
-        raise InputError(f"`source` has {len(point)} coordinates. Give {box.dim}, as for the prism.")
-    if box.distance(point) <= 1e-9 * box.length:
-        raise InputError(
-            f"The source {show(point)} is inside or on the prism from {show(box.lower)} to "
-            f"{show(box.upper)}. The method needs it outside: correct `source`, or shrink the prism."
-        )
-    return point
+    """`positions`, all outside the prism."""
+    points = positions(value, box.dim)
+    for point in np.atleast_2d(points):
+        if inside(point, box):
+            raise InputError(
+                f"The source {show(point)} is inside or on the prism from {show(box.lower)} to "
+                f"{show(box.upper)}. The method needs it outside: correct `source`, or shrink the prism. "
+                "For a bounded body, state `leakage`."
+            )
+    return points
 
 
 def times(value: Any) -> Array:
-    t = vector("times", value)
+    t = increasing("times", value)
     if not (t > 0).any():
         raise InputError("`times` has no time after 0. Count time from the moment at which the source fires.")
+    return t
+
+
+def increasing(key: str, value: Any) -> Array:
+    t = vector(key, value)
     if (back := np.flatnonzero(np.diff(t) <= 0)).size:
         i = back[0]
         raise InputError(
-            f"`times` must increase, but sample {i + 2} at {t[i + 1]:g} follows {t[i]:g}. "
+            f"`{key}` must increase, but sample {i + 2} at {t[i + 1]:g} follows {t[i]:g}. "
             "Sort the samples by time, and merge those that repeat."
         )
     return t
 
 
-def sensors(key: str, value: Any, box: Prism, far_face: bool = False) -> Array:
-    """Points (P, n) on the boundary, or on the face x1 = upper[0]. Rounded ones are moved onto it."""
-    points = finite(key, value)
-    if points.ndim != 2 or points.shape[1] != box.dim or not len(points):
-        turned = points.ndim == 2 and len(points) == box.dim and points.size
-        remedy = "Transpose it." if turned else "Give one row for each sensor."
-        raise InputError(f"`{key}` has shape {points.shape}, not (sensors, {box.dim}). {remedy}")
+def sensors(key: str, value: Any, box: Prism, far_face: bool = False, in_body: bool = False) -> Array:
+    """Points (P, n) on or outside the prism, or on the face x1 = upper[0]. Rounded ones are moved onto it.
+
+    In a body they may be anywhere, and stay as they are.
+    """
+    points = _rows(key, finite(key, value), box.dim, "sensor")
+    if in_body:
+        return points
     moved = np.clip(points, box.lower, box.upper)
     if far_face:
         moved[:, 0] = box.upper[0]
@@ -109,27 +138,67 @@ def sensors(key: str, value: Any, box: Prism, far_face: bool = False) -> Array:
         face = np.hstack([moved - box.lower, box.upper - moved]).argmin(1)
         moved[np.arange(len(moved)), face % box.dim] = np.concatenate([box.lower, box.upper])[face]
     off = np.abs(moved - points).max(1) / box.length
-    if (stray := np.flatnonzero(off > BOUNDARY_TOLERANCE * (1 + 1e-9))).size:
+    away = off > BOUNDARY_TOLERANCE * (1 + 1e-9)
+    if (stray := np.flatnonzero(away & (far_face | (box.distance(points) < 0)))).size:
         i = stray[0]
-        place = f"the face x1 = {box.upper[0]:g}" if far_face else "the boundary"
+        place = f"off the face x1 = {box.upper[0]:g}" if far_face else "inside the boundary"
         raise InputError(
-            f"Sensor {i + 1} of `{key}`, at {show(points[i])}, is {off[i] * box.length:.3g} off {place} of "
+            f"Sensor {i + 1} of `{key}`, at {show(points[i])}, is {off[i] * box.length:.3g} {place} of "
             f"the prism from {show(box.lower)} to {show(box.upper)} ({len(stray)} of {len(points)} are off). "
             "Correct its position, and give the sensors and the corners in the same unit."
+            + ("" if far_face else " For a bounded body, state `leakage`.")
         )
-    return np.where(off[:, None] > 1e-12, moved, points)
+    return np.where((~away & (off > 1e-12))[:, None], moved, points)
 
 
-def traces(key: str, value: Any, samples: int, count: int) -> Array:
-    """Values (samples, count), in which NaN is a gap."""
+def traces(key: str, value: Any, shape: tuple[int, ...]) -> Array:
+    """Values of shape ([sources,] times, sensors), in which NaN is a gap."""
     values = real(key, value)
-    if values.shape != (samples, count):
-        turned = values.shape == (count, samples)
-        remedy = "Transpose it." if turned else "Give one row for each time and one column for each sensor."
+    axes = ("source", "time", "sensor")[-len(shape) :]
+    if values.shape != shape:
+        counts = [f"{n} {axis}{'s' * (n != 1)}" for n, axis in zip(shape, axes, strict=True)]
+        if sorted(values.shape) == sorted(shape):
+            remedy = f"Its axes are in another order. Transpose it to ({', '.join(f'{x}s' for x in axes)})."
+        elif values.shape[-2:] == shape[-2:]:
+            remedy = "Its source axis disagrees with `source`. Give one row of `source` for each block."
+        else:
+            remedy = "Give one row for each time and one column for each sensor"
+            remedy += ", in one block for each row of `source`." if 3 in (len(shape), values.ndim) else "."
         raise InputError(
-            f"`{key}` has shape {values.shape}, but there are {samples} times and {count} sensors. {remedy}"
+            f"`{key}` has shape {values.shape}, but there are {', '.join(counts[:-1])} and {counts[-1]}. "
+            + remedy
         )
     if np.isinf(values).any():
-        i, j = np.argwhere(np.isinf(values))[0]
-        raise InputError(f"`{key}` is infinite at sample {i + 1} of sensor {j + 1}. Mark a gap with NaN.")
+        raise InputError(f"`{key}` is infinite at {first_place(np.isinf(values))}. Mark a gap with NaN.")
     return values
+
+
+def first_place(marked: Array) -> str:
+    """The first marked entry of traces, in words."""
+    *shot, i, j = np.argwhere(marked)[0] + 1
+    return f"sample {i} of sensor {j}" + "".join(f" for source {s}" for s in shot)
+
+
+def medium(diffusivity: Any, background: Any, leakage: Any) -> dict[str, float | None]:
+    """The constants of the heat equation. `leakage` is None without a body."""
+    if leakage is not None and (leakage := number("leakage", leakage)) < 0:
+        raise InputError(f"`leakage` is {leakage:g}. Give 0 for an insulated surface, or a positive number.")
+    return {
+        "diffusivity": positive("diffusivity", diffusivity),
+        "background": number("background", background),
+        "leakage": leakage,
+    }
+
+
+def positive(key: str, value: Any) -> float:
+    if (found := number(key, value)) <= 0:
+        raise InputError(f"`{key}` is {found:g}. Give a positive number.")
+    return found
+
+
+def _rows(key: str, points: Array, dim: int, what: str) -> Array:
+    if points.ndim != 2 or points.shape[1] != dim or not len(points):
+        turned = points.ndim == 2 and len(points) == dim and points.size
+        remedy = "Transpose it." if turned else f"Give one row of {dim} coordinates for each {what}."
+        raise InputError(f"`{key}` has shape {points.shape}, not ({what}s, {dim}). {remedy}")
+    return points

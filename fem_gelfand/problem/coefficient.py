@@ -1,6 +1,7 @@
 """A known coefficient, to simulate from."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from fem_gelfand.problem.prism import Prism
 class Coefficient:
     """Cell values of a(x) on a uniform grid over the prism, with axes in the order x1, x2, x3.
 
-    `source` (n,) and `points` (P, n), if given, are where `simulate` puts the source and the sensors.
+    `source`, (n,) or (S, n), and `points` (P, n), if given, are where `simulate` puts the sources and the
+    sensors. `diffusivity`, `background` and `leakage` describe the medium, as in `Measurements`. With
+    `leakage` it is a body, and sources and sensors may lie inside the prism.
     """
 
     a: Array
@@ -22,6 +25,9 @@ class Coefficient:
     upper: Array
     source: Array | None = None
     points: Array | None = None
+    diffusivity: float = 1.0
+    background: float = 0.0
+    leakage: float | None = None
 
     def __post_init__(self) -> None:
         prism, a = checks.prism(self.lower, self.upper), checks.finite("a", self.a)
@@ -29,11 +35,15 @@ class Coefficient:
             raise InputError(
                 f"`a` has shape {a.shape}. Give it one axis for each of the prism's {prism.dim}."
             )
-        checked = {"a": a, "lower": prism.lower, "upper": prism.upper}
+        checked: dict[str, Any] = {"a": a, "lower": prism.lower, "upper": prism.upper}
+        checked |= checks.medium(self.diffusivity, self.background, self.leakage)
+        in_body = self.leakage is not None
         if self.source is not None:
-            checked["source"] = checks.source(self.source, prism)
+            checked["source"] = (
+                checks.positions(self.source, prism.dim) if in_body else checks.source(self.source, prism)
+            )
         if self.points is not None:
-            checked["points"] = checks.sensors("points", self.points, prism)
+            checked["points"] = checks.sensors("points", self.points, prism, in_body=in_body)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 

@@ -1,25 +1,32 @@
-"""Boundary traces of one point source's field."""
+"""What the sensors recorded of one point source, or of each of several."""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from fem_gelfand.base import limits
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.problem import checks
+from fem_gelfand.problem import checks, recorder
 from fem_gelfand.problem.prism import Prism
+
+TRACES = ("dirichlet", "neumann", "reference")
 
 
 @dataclass(frozen=True, eq=False)
 class Measurements:
-    """A record of P sensors at M times in n dimensions, in the user's units. NaN marks a gap.
+    """A record of S sources and P sensors at M times in n dimensions, in the user's units. NaN marks a gap.
 
-    The fields are the keys of the measurement file. `noise` and `noise_floor` are None when unstated.
-    `times` may begin at or before 0, when the source fires. Sensors that rounding has put just off the
-    boundary are moved onto it.
+    The fields are the keys of the measurement file, and None is a key that is not stated. `source` is (n,)
+    with traces (M, P), or (S, n) with traces (S, M, P). `times` may begin at or before 0, when a source
+    fires. Sensors lie on or outside the prism, and those that rounding has put just off it are moved onto
+    it. A record with `leakage` is of a body: its sources and sensors may be anywhere, and are not moved.
+
+    A source or a curve that cannot be used is left out if the rest is sound. `repairs` lists what was
+    changed, and each entry is also a warning.
 
     Raises:
         InputError: If the fields do not make a record.
@@ -41,16 +48,50 @@ class Measurements:
     background: float = 0.0
     speed: float = 1.0
     amplitude: float = 1.0
+    noise_model: str = "uniform"
+    response_times: Array | None = None
+    response: Array | None = None
+    gate: float | Array | None = None
+    reference: Array | None = None
+    leakage: float | None = None
+
+    repairs: ClassVar[tuple[str, ...]] = ()  # No key of the file, and so no field.
 
     def __post_init__(self) -> None:
-        if self.kind not in ("heat", "wave"):
-            raise InputError(f"`kind` is {str(self.kind)[:40]!r}. Give 'heat' or 'wave'.")
-        for key, value in (self._checked_arrays() | self._checked_numbers()).items():
-            object.__setattr__(self, key, value)
+        repairs: list[str] = []
+        self._set(kind=checks.choice("kind", self.kind, ("heat", "wave")))
+        self._set(noise_model=checks.choice("noise_model", self.noise_model, recorder.NOISE_MODELS))
+        self._check_numbers(repairs)
+        self._check_arrays()
+        self._check_instrument()
+        self._leave_out_sensors_on_sources(repairs)
+        self._leave_out_sources(repairs)
+        for text in repairs:
+            self._set(repairs=(*self.repairs, text))
+            warnings.warn(text, stacklevel=3)
 
     @property
     def prism(self) -> Prism:
         return Prism(self.lower, self.upper)
+
+    @property
+    def sources(self) -> Array:
+        """(S, n), with one row for a single source."""
+        return np.atleast_2d(self.source)
+
+    @property
+    def in_body(self) -> bool:
+        return self.kind == "heat" and self.leakage is not None
+
+    def stacked(self, key: str) -> Array:
+        """`dirichlet`, `neumann` or `reference` as (S, M, P), where P is 0 if it is absent. Not a copy."""
+        values = getattr(self, key)
+        shape = len(self.sources), len(self.times)
+        return np.empty((*shape, 0)) if values is None else values.reshape(*shape, -1)
+
+    def shot(self, index: int) -> "Measurements":
+        """The plain record of one source, counted from 0."""
+        return replace(self, **self._of_sources(index))
 
     def save(self, path: str | Path) -> None:
         """Write a .npz, .csv or .mat file, by its extension. Under MPI any rank may call it, or all."""
@@ -58,50 +99,91 @@ class Measurements:
 
         save(self, path)
 
-    def _checked_arrays(self) -> dict[str, Any]:
+    def _set(self, **values: Any) -> None:
+        for key, value in values.items():
+            object.__setattr__(self, key, value)
+
+    def _of_sources(self, chosen: int | Array) -> dict[str, Any]:
+        values = {key: self.stacked(key)[chosen] for key in TRACES if getattr(self, key) is not None}
+        if self.response is not None and self.response.ndim == 2:
+            values["response"] = self.response[chosen]
+        return values | {"source": self.sources[chosen]}
+
+    def _check_numbers(self, repairs: list[str]) -> None:
+        self._set(**recorder.noise(self.noise, self.noise_floor, repairs))
+        self._set(**checks.medium(self.diffusivity, self.background, self.leakage))
+        self._set(**{key: checks.positive(key, getattr(self, key)) for key in ("speed", "amplitude")})
+        if self.pulse_width is not None:
+            check = checks.positive if self.kind == "wave" else checks.number
+            self._set(pulse_width=check("pulse_width", self.pulse_width))
+        elif self.kind == "wave" and self.response is None:
+            raise InputError(
+                "Wave data need `pulse_width` or `response`. Give a Gaussian pulse's standard deviation in "
+                "time, or the pulse as it was recorded."
+            )
+        if self.kind == "wave" and self.leakage is not None:
+            raise InputError("A wave record has `leakage`, but bodies are for heat only. Leave it out.")
+
+    def _check_arrays(self) -> None:
         prism = checks.prism(self.lower, self.upper)
-        source = checks.source(self.source, prism)
-        points = checks.sensors("points", self.points, prism)
+        source = checks.positions(self.source, prism.dim)
+        points = checks.sensors("points", self.points, prism, in_body=self.in_body)
         times = checks.times(self.times)
+        dirichlet = checks.real("dirichlet", self.dirichlet)
+        if source.size == prism.dim:  # A single row of `source` takes the form of the traces.
+            source = source.reshape((1, -1) if dirichlet.ndim == 3 else -1)
         face = checks.optional("neumann_points", self.neumann_points)
         neumann = checks.optional("neumann", self.neumann)
         if (face is None) != (neumann is None):
             raise InputError("Only one of `neumann` and `neumann_points` is given. Give both, or neither.")
-        limits.check_record(len(times), len(points))
+        shape = *source.shape[:-1], len(times)
         if face is not None:
             face = checks.sensors("neumann_points", face, prism, far_face=True)
-            limits.check_record(len(times), len(points) + len(face))
-            neumann = checks.traces("neumann", neumann, len(times), len(face))
-        dirichlet = checks.traces("dirichlet", self.dirichlet, len(times), len(points))
-        if np.isnan(dirichlet).all():
-            raise InputError(
-                "`dirichlet` is all NaN, so there is nothing to invert. Export the record again."
-            )
-        return {
-            "kind": str(self.kind),
-            "lower": prism.lower,
-            "upper": prism.upper,
-            "source": source,
-            "points": points,
-            "times": times,
-            "dirichlet": dirichlet,
-            "neumann_points": face,
-            "neumann": neumann,
-        }
+        sensors = len(points) + (0 if face is None else len(face))
+        limits.check_record(len(times), sensors, source.size // prism.dim)
+        self._set(lower=prism.lower, upper=prism.upper, source=source, points=points, times=times)
+        self._set(dirichlet=checks.traces("dirichlet", dirichlet, (*shape, len(points))), neumann_points=face)
+        self._set(neumann=None if face is None else checks.traces("neumann", neumann, (*shape, len(face))))
+        if self.reference is not None:
+            self._set(reference=checks.traces("reference", self.reference, self.dirichlet.shape))
 
-    def _checked_numbers(self) -> dict[str, Any]:
-        stated = [key for key in ("noise", "noise_floor", "pulse_width") if getattr(self, key) is not None]
-        keys = [*stated, "diffusivity", "background", "speed", "amplitude"]
-        numbers = {key: checks.number(key, getattr(self, key)) for key in keys}
-        if not 0 <= numbers.get("noise", 0) < 1:
-            raise InputError(
-                f"`noise` is {numbers['noise']:g}. Give a fraction from 0 to below 1: 0.01 for 1%."
+    def _check_instrument(self) -> None:
+        self._set(gate=recorder.gate(self.gate, len(self.times)))
+        self._set(**recorder.response(self.response_times, self.response, self.times, len(self.sources)))
+        if self.noise_model == "counts":
+            for key in ("dirichlet", "reference", "response"):
+                recorder.check_counts(key, getattr(self, key))
+
+    def _leave_out_sensors_on_sources(self, repairs: list[str]) -> None:
+        """The field is infinite there. In a body one fibre may both send and receive."""
+        near = checks.BOUNDARY_TOLERANCE * self.prism.length
+        on = np.array([np.linalg.norm(self.points - source, axis=1) <= near for source in self.sources])
+        on &= ~checks.inside(self.sources, self.prism)[:, None]
+        if self.in_body or not on.any() or not (on := on & ~np.isnan(self.stacked("dirichlet")).all(1)).any():
+            return
+        source, sensor = np.argwhere(on)[0]
+        others = f", as are {on.sum() - 1} more like it" if on.sum() > 1 else ""
+        repairs.append(
+            f"Sensor {sensor + 1} lies on source {source + 1}, at {checks.show(self.sources[source])}, "
+            f"where the field is infinite. That curve is left out{others}."
+        )
+        kept = np.where(on[:, None], np.nan, self.stacked("dirichlet"))
+        self._set(dirichlet=kept.reshape(self.dirichlet.shape))
+
+    def _leave_out_sources(self, repairs: list[str]) -> None:
+        """Those inside the prism, and those of which nothing was recorded."""
+        inside = checks.inside(self.sources, self.prism) & (not self.in_body)
+        silent = np.array([np.isnan(block).all() for block in self.stacked("dirichlet")])
+        if (inside | silent).all():
+            if inside.any():
+                checks.source(self.source, self.prism)
+            cause = repairs[-1] if repairs and "lies on source" in repairs[-1] else "`dirichlet` is all NaN."
+            raise InputError(f"{cause} So there is nothing to invert. Export the record again.")
+        for i in np.flatnonzero(inside | silent):
+            cause = "is inside or on the prism" if inside[i] else "has no usable curve: all are NaN"
+            repairs.append(
+                f"Source {i + 1}, at {checks.show(self.sources[i])}, {cause}. It is left out, and the other "
+                "sources are numbered without it."
             )
-        if numbers.get("noise_floor", 0) < 0:
-            raise InputError("`noise_floor` is negative. Give a standard deviation, or leave it out.")
-        if self.kind == "wave" and "pulse_width" not in numbers:
-            raise InputError("Wave data need `pulse_width`. Give the pulse's standard deviation in time.")
-        for key in ("diffusivity", "speed", "amplitude", *(["pulse_width"] if self.kind == "wave" else [])):
-            if numbers[key] <= 0:
-                raise InputError(f"`{key}` is {numbers[key]:g}. Give a positive number.")
-        return numbers
+        if (inside | silent).any():
+            self._set(**self._of_sources(~(inside | silent)))

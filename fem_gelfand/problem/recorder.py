@@ -1,0 +1,88 @@
+"""Checks on what a user states about the instrument: its noise, its response and its gates."""
+
+from typing import Any
+
+import numpy as np
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.problem import checks
+
+NOISE_MODELS = ("uniform", "gaussian", "counts")
+
+
+def noise(level: Any, floor: Any, repairs: list[str]) -> dict[str, float | None]:
+    """`noise` as a fraction, and `noise_floor`. A level that can only be a percentage is read as one."""
+    if level is not None:
+        level = checks.number("noise", level)
+        if not 0 <= level < 100:
+            raise InputError(f"`noise` is {level:g}. Give a fraction from 0 to below 1: 0.01 for 1%.")
+        if level >= 1:
+            repairs.append(
+                f"`noise` is {level:g}, which cannot be a fraction. It is read as {level:g} percent. "
+                f"Give {level / 100:g} for that."
+            )
+            level /= 100
+    if floor is not None and (floor := checks.number("noise_floor", floor)) < 0:
+        raise InputError("`noise_floor` is negative. Give a standard deviation, or leave it out.")
+    return {"noise": level, "noise_floor": floor}
+
+
+def check_counts(key: str, values: Array | None) -> None:
+    if values is not None and (values < 0).any():
+        place = f"at {checks.first_place(values < 0)}" if key != "response" else "values"
+        raise InputError(
+            f"`{key}` has negative counts ({place}), but `noise_model` is 'counts'. "
+            "Give the counts as they were recorded, with no dark level subtracted."
+        )
+
+
+def gate(value: Any, samples: int) -> float | Array | None:
+    """One width, or one for each sample."""
+    if value is None:
+        return None
+    widths = checks.vector("gate", value)
+    if len(widths) not in (1, samples):
+        raise InputError(
+            f"`gate` has {len(widths)} widths. Give one, or one for each of the {samples} times."
+        )
+    if widths.min() <= 0:
+        raise InputError(f"`gate` holds {widths.min():g}, which is not positive. Give each gate's width.")
+    return widths if len(widths) > 1 else float(widths[0])
+
+
+def response(clock: Any, values: Any, times: Array, sources: int) -> dict[str, Array | None]:
+    """`response_times`, (K,), and `response`, (K,) or (sources, K)."""
+    if clock is None and values is None:
+        return {"response_times": None, "response": None}
+    if values is not None and not (values := checks.finite("response", values)).any():
+        raise InputError(
+            "`response` is empty or all zero. Give the source's course in time, or leave it out."
+        )
+    if clock is None or values is None:
+        raise InputError("Only one of `response` and `response_times` is given. Give both, or neither.")
+    clock = checks.increasing("response_times", clock)
+    if values.shape == (len(clock), 1) or (values.shape == (1, len(clock)) and sources > 1):
+        values = values.ravel()
+    if values.shape not in ((len(clock),), (sources, len(clock))) or len(clock) < 2:
+        remedy = "Give two values or more, in one row or in one row for each source."
+        raise InputError(
+            f"`response` has shape {values.shape}, but there are {len(clock)} `response_times` and "
+            f"{sources} sources. {'Transpose it.' if values.shape[::-1] == (sources, len(clock)) else remedy}"
+        )
+    rows = np.atleast_2d(values)
+    if not rows.any(1).all():
+        raise InputError(
+            f"`response` is empty for source {rows.any(1).argmin() + 1}. Give its course in time."
+        )
+    peaks = clock[np.abs(rows).argmax(1)]
+    # It fires after the record, or longer before 0 than the record lasts, or all of it fits into a
+    # thousandth of a sample, which is the step from one unit of time to the next.
+    brief = len(times) > 1 and np.ptp(clock) < 1e-3 * np.diff(times).min()
+    if np.abs(peaks).max() >= times[-1] or brief:
+        raise InputError(
+            f"`response` is not on the record's clock: `response_times` run from {clock[0]:g} to "
+            f"{clock[-1]:g} with the peak at {peaks[0]:g}, and `times` from {times[0]:g} to {times[-1]:g}. "
+            "Give both in one unit, from one origin."
+        )
+    return {"response_times": clock, "response": values}
