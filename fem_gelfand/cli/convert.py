@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from fem_gelfand.cli.session import Session
-from fem_gelfand.io.measurements import load
+from fem_gelfand.problem.loading import load
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -13,8 +13,8 @@ from fem_gelfand.instrument.empty import first_and_last_ratio
 from fem_gelfand.instrument.faults import sensor_faults
 from fem_gelfand.instrument.roughness import estimate_noise
 from fem_gelfand.io import atomic
-from fem_gelfand.io.measurements import load
 from fem_gelfand.problem.checks import show
+from fem_gelfand.problem.loading import load
 from fem_gelfand.problem.measurements import Measurements
 
 LISTED = 30

@@ -5,16 +5,14 @@ import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.problem import checks
-from fem_gelfand.problem.measurements import Measurements
 
 FORMAT_VERSION = 2
-MEASUREMENT_KEYS = ("format_version", *(field.name for field in fields(Measurements)))
 
 
 def plain(name: str) -> str:
@@ -49,7 +47,9 @@ def require(values: Collection[str], required: Iterable[str], others: Collection
 
 
 def check_version(value: Any) -> None:
-    version = checks.number("format_version", value)
+    if np.size(value) != 1 or np.asarray(value).dtype.kind not in "fiu":
+        raise InputError("Its `format_version` is not one number. Set it to 1 or 2.")
+    version = np.asarray(value).item()
     if version > FORMAT_VERSION:
         raise InputError(
             f"Its `format_version` is {version:g}, newer than the {FORMAT_VERSION} that this release reads. "

@@ -11,7 +11,7 @@ from fem_gelfand.paper.functional import Functional
 from fem_gelfand.paper.settings import Printed
 from fem_gelfand.paper.solve import solve
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.result import Result
+from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.runtime.progress import Progress
 
 EXPECTATION = (
@@ -24,7 +24,7 @@ EXPECTATION = (
 
 def invert_printed(
     data: Measurements, settings: Printed, start: str, seed: int, comm: MPI.Comm, progress: Progress
-) -> Result:
+) -> Reconstruction:
     """Minimise the printed functional and apply the recovery formula. Collective.
 
     Args:
@@ -55,4 +55,5 @@ def invert_printed(
         "seconds": dict(progress.seconds),
     }
     axes = tuple(data.prism.centres(a.shape))
-    return Result(axes, a, a, None, tuple(run.gradient_norms), summary, run.stopped, tuple(warnings))
+    verdict = tuple(run.gradient_norms), summary, run.stopped, tuple(warnings)
+    return Reconstruction(axes, a, a, None, *verdict, data.sources, data.points)

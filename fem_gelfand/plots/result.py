@@ -14,7 +14,7 @@ from fem_gelfand.plots.isosurfaces import Renderer, RenderError, Scene
 from fem_gelfand.plots.panels import FONT_SIZE, Scale, draw_field, draw_history, draw_scale, label, place
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.prism import Prism
-from fem_gelfand.problem.result import Result, fit_in_words
+from fem_gelfand.problem.result import Reconstruction, fit_in_words
 
 # Inches.
 PANEL, LEFT, TOP, GAP, BAR, BAR_GAP, LINE = 2.1, 0.65, 0.4, 0.65, 0.12, 0.12, 0.17
@@ -36,7 +36,10 @@ class _Field:
 
 
 def draw_result(
-    result: Result, path: str | Path, truth: Coefficient | None = None, renderer: Renderer | None = None
+    result: Reconstruction,
+    path: str | Path,
+    truth: Coefficient | None = None,
+    renderer: Renderer | None = None,
 ) -> None:
     """Write `result_figure` as a PNG file. Call it on one rank."""
     figure = result_figure(result, truth, renderer)
@@ -44,7 +47,7 @@ def draw_result(
 
 
 def result_figure(
-    result: Result, truth: Coefficient | None = None, renderer: Renderer | None = None
+    result: Reconstruction, truth: Coefficient | None = None, renderer: Renderer | None = None
 ) -> Figure:
     """The truth, if given, and both stages on one colour scale, with what says how far to trust them.
 
@@ -53,8 +56,13 @@ def result_figure(
     prism = _prism(result.axes)
     fields = [_Field("Truth", truth.a, truth.prism)] if truth is not None else []
     first = "The printed scheme" if result.summary.get("scheme") == "printed" else "Stage 1: convexification"
-    fields.append(_Field(first, result.a_convex, prism))
-    if result.resolution is not None or not np.array_equal(result.a, result.a_convex, equal_nan=True):
+    if result.a_convex is not None:
+        fields.append(_Field(first, result.a_convex, prism))
+    if (
+        result.a_convex is None
+        or result.resolution is not None
+        or not np.array_equal(result.a, result.a_convex, equal_nan=True)
+    ):
         fields.append(_Field("Stage 2: refinement", result.a, prism))
     scale = Scale.of(field.values for field in fields)
     solid = prism.dim == 3
@@ -105,7 +113,7 @@ def _prism(axes: tuple[Array, ...]) -> Prism:
     return Prism(first - half, last + half)
 
 
-def _cuts(result: Result) -> list[float | None]:
+def _cuts(result: Reconstruction) -> list[float | None]:
     """The x2 of three sections through the middles of the thirds of the integral of a²."""
     weights = (np.nan_to_num(result.a, posinf=0, neginf=0) ** 2).sum((0, 2))
     running = np.cumsum(weights if weights.any() else np.ones_like(weights))
@@ -136,7 +144,7 @@ def _views(
         return list(zip(titles, images, strict=True)), str(error)
 
 
-def _warnings(result: Result, failure: str) -> list[str]:
+def _warnings(result: Reconstruction, failure: str) -> list[str]:
     warnings = list(result.warnings)
     if not result.converged and not any("converge" in text for text in warnings):
         warnings.append("The solve did not converge.")

@@ -1,7 +1,7 @@
 """What the sensors recorded of one point source, or of each of several."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -10,10 +10,12 @@ import numpy as np
 from fem_gelfand.base import limits
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
+from fem_gelfand.io import formats
 from fem_gelfand.problem import checks, recorder
 from fem_gelfand.problem.prism import Prism
 
 TRACES = ("dirichlet", "neumann", "reference")
+FORMAT_2 = ("noise_model", "response", "gate", "reference", "leakage")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,9 +97,11 @@ class Measurements:
 
     def save(self, path: str | Path) -> None:
         """Write a .npz, .csv or .mat file, by its extension. Under MPI any rank may call it, or all."""
-        from fem_gelfand.io.measurements import save
-
-        save(self, path)
+        values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
+        stated = {key: x for key, (x, default) in values.items() if np.ndim(x) or x != default}
+        outside = self.prism.distance(self.points).max() > 1e-9 * self.prism.length
+        new = self.source.ndim == 2 or outside or any(key in stated for key in FORMAT_2)
+        formats.write(path, {"format_version": 2 if new else 1} | stated)
 
     def _set(self, **values: Any) -> None:
         for key, value in values.items():

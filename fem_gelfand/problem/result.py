@@ -1,56 +1,97 @@
-"""What an inversion returns."""
+"""What an inversion finds."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.problem.coefficient import Coefficient
+from fem_gelfand.problem.prism import Prism
 
 
 @dataclass(frozen=True, eq=False)
-class Result:
+class Outline:
+    """The surface of a body, in the user's coordinates.
+
+    Attributes:
+        vertices: (V, n).
+        facets: (F, n): the rows of `vertices` that each segment or triangle joins.
+        inside: Whether each cell of the result lies in the body, in the shape of `a`.
+    """
+
+    vertices: Array
+    facets: Array
+    inside: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Reconstruction:
     """The recovered coefficient in the user's units, the same on every rank.
 
     Attributes:
         axes: x1, x2[, x3]: the centres of a uniform grid of cells over the prism.
         a: The best estimate, on the axes.
-        a_convex: The estimate of stage 1, on the axes.
+        a_convex: The estimate of stage 1, on the axes; None where stage 1 does not apply.
         resolution: The length over which the data blur a point, on the axes; None without stage 2.
         gradient_norms: The gradient norm at each iteration of stage 1.
         summary: Settings, chosen weights, iterations, data fit and seconds, as JSON types.
         converged: Whether every minimisation met its stopping rule.
         warnings: Plain sentences on why the picture may not be trusted.
+        sources, points: (S, n) and (P, n): where the record's sources and sensors are.
+        body: None in an unbounded medium.
     """
 
     axes: tuple[Array, ...]
     a: Array
-    a_convex: Array
+    a_convex: Array | None = None
     resolution: Array | None = None
     gradient_norms: tuple[float, ...] = ()
     summary: dict[str, Any] = field(default_factory=dict)
     converged: bool = True
     warnings: tuple[str, ...] = ()
+    sources: Array | None = None
+    points: Array | None = None
+    body: Outline | None = None
 
-    def save(self, folder: str | Path, truth: Coefficient | None = None, comm: Any = None) -> None:
-        """Write result.npz, summary.json, result.png and a VTK file. Call it on every rank.
-
-        Args:
-            truth: The simulated coefficient, to draw beside the result.
-            comm: The communicator that `invert` was given, if any.
-        """
-        from fem_gelfand.io.results import save_result
-
-        save_result(self, folder, truth, comm)
+    @property
+    def prism(self) -> Prism:
+        first, last = np.array([(x[0], x[-1]) for x in self.axes]).T
+        half = (last - first) / [max(len(x) - 1, 1) for x in self.axes] / 2
+        return Prism(first - half, last + half)
 
 
-def fit_in_words(result: Result) -> list[str]:
-    """A sentence on the data fit, or none without stage 2."""
+def fitted_instrument(result: Reconstruction) -> dict[str, tuple[Array, float]]:
+    """The values and their spread, for each unknown of the instrument that the data call for."""
+    return {
+        name.replace("_", " "): (np.array(found["value"], float).ravel(), float(found.get("spread") or 0))
+        for name, found in (result.summary.get("instrument") or {}).items()
+        if isinstance(found, dict) and found.get("significant")
+    }
+
+
+def fit_in_words(result: Reconstruction) -> list[str]:
+    """A sentence on the data fit and one on the instrument, where there is something to say."""
     fit = result.summary.get("fit") or {}
     phrases = {
         "modes": "chi-squared per compressed datum {:.3g}",
         "samples": "per raw sample {:.3g} (a good fit gives 1 or less)",
         "determined_modes": "the data determine {:.0f} modes of a",
     }
-    facts = [phrase.format(fit[key]) for key, phrase in phrases.items() if fit.get(key) is not None]
-    return [f"Data fit: {'; '.join(facts)}."] if facts else []
+    facts = {
+        "Data fit": [phrase.format(fit[key]) for key, phrase in phrases.items() if fit.get(key) is not None],
+        "Fitted to the data": [
+            f"{name} {_extent(values)}" for name, (values, _) in fitted_instrument(result).items()
+        ],
+    }
+    return [f"{subject}: {'; '.join(found)}." for subject, found in facts.items() if found]
+
+
+def _extent(values: Array) -> str:
+    low, high = (f"{end.reduce(values, initial=np.nan):.4g}" for end in (np.fmin, np.fmax))
+    return low if low == high else f"from {low} to {high}"
+
+
+def __getattr__(name: str) -> Any:
+    if name != "Result":
+        raise AttributeError(name)
+    return __import__("importlib").import_module("fem_gelfand.result").Result

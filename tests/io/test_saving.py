@@ -12,8 +12,10 @@ from records import small
 
 import fem_gelfand as fg
 from fem_gelfand.io import atomic
-from fem_gelfand.io.results import FILES
+from fem_gelfand.io.folder import FILES as ALL_FILES
 from fem_gelfand.runtime.checkpoint import Checkpoint
+
+FILES = [name for name in ALL_FILES if name not in ("survey.vtk", "body.vtk")]
 
 
 def result(value=1.0, shape=(4, 3)):

@@ -1,0 +1,137 @@
+"""The result as a user gets it: saved, loaded, drawn, or handed to DOLFINx."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, fields
+from importlib import import_module
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.io import folder as folders
+from fem_gelfand.io.folder import AXES, MAPS
+from fem_gelfand.plots.isosurfaces import Renderer
+from fem_gelfand.problem import checks
+from fem_gelfand.problem.coefficient import Coefficient
+from fem_gelfand.problem.result import Outline, Reconstruction
+
+if TYPE_CHECKING:
+    from dolfinx.fem import Function
+    from matplotlib.figure import Figure
+    from mpi4py import MPI
+
+
+@dataclass(frozen=True, eq=False)
+class Result(Reconstruction):
+    """The recovered coefficient in the user's units, with the attributes of `Reconstruction`."""
+
+    @classmethod
+    def of(cls, found: Reconstruction) -> "Result":
+        return cls(**{field.name: getattr(found, field.name) for field in fields(Reconstruction)})
+
+    def save(
+        self, folder: str | Path, truth: Coefficient | None = None, comm: "MPI.Comm | None" = None
+    ) -> None:
+        """Write result.npz, summary.json, result.png and the files for ParaView. Call it on every rank.
+
+        Args:
+            truth: The simulated coefficient, to draw beside the result.
+            comm: The communicator that `invert` was given, if any.
+        """
+        save_result(self, folder, truth, comm)
+
+    def plot(self, truth: Coefficient | None = None) -> "Figure":
+        """The figure of result.png, which a notebook shows."""
+        from fem_gelfand.plots.result import result_figure
+
+        return result_figure(self, truth)
+
+    def function(self, comm: "MPI.Comm | None" = None) -> "Function":
+        """`a`, constant on each cell of a mesh of the prism, in the data's coordinates. Collective."""
+        import_module("fem_gelfand.fem")  # It says how to get a missing DOLFINx.
+        from dolfinx import fem, mesh
+        from mpi4py import MPI
+
+        prism, flat = self.prism, self.a.ndim == 2
+        create, cell = (mesh.create_rectangle, "quadrilateral") if flat else (mesh.create_box, "hexahedron")
+        grid = create(comm or MPI.COMM_WORLD, [prism.lower, prism.upper], self.a.shape, mesh.CellType[cell])
+        space = fem.functionspace(grid, ("DG", 0))
+        a = fem.Function(space, name="a")
+        a.x.array[:] = Coefficient(self.a, prism.lower, prism.upper).at(space.tabulate_dof_coordinates())
+        return a
+
+
+def save_result(
+    result: Reconstruction,
+    folder: str | Path,
+    truth: Coefficient | None = None,
+    comm: "MPI.Comm | None" = None,
+    renderer: Renderer | None = None,
+) -> None:
+    """`Result.save`, with a `renderer` from `early_renderer`, which is ready by now. Collective."""
+    from fem_gelfand.runtime.parallel import on_root  # noqa: I001  (says how to get a missing MPI)
+    from mpi4py import MPI
+
+    def draw(path: Path) -> None:
+        from fem_gelfand.plots.result import draw_result
+
+        draw_result(result, path, truth, renderer)
+
+    summary = result.summary | {"converged": result.converged, "warnings": result.warnings}
+    on_root(comm or MPI.COMM_WORLD, lambda: folders.write(Path(folder), _arrays(result), summary, draw))
+
+
+@contextmanager
+def early_renderer() -> Iterator[Renderer]:
+    """A renderer for `save_result`, to be started on rank 0 before a 3-D inversion.
+
+    PyVista loads while Matplotlib does and the data are prepared, when the other ranks sleep. Any later, it
+    would take a core from a rank, and all the others would wait for that one.
+    """
+    with Renderer() as renderer:
+        with suppress(Exception):  # `save_result` reports it, once the numbers are safe.
+            import_module("fem_gelfand.plots.result")
+        yield renderer
+
+
+def load_result(folder: str | Path) -> Result:
+    """The result that any release saved in a folder. `summary` is all of summary.json.
+
+    Raises:
+        InputError: If the folder holds no result, or a damaged one.
+    """
+    arrays, summary = folders.read(Path(folder))
+    try:
+        return _result(arrays, summary)
+    except InputError as error:
+        raise InputError(f"{folder}: Its result.npz is damaged. {error}") from None
+
+
+def _arrays(result: Reconstruction) -> dict[str, Array]:
+    arrays: dict[str, Any] = dict(zip(AXES, result.axes, strict=False))
+    arrays |= {key: getattr(result, key) for key in (*MAPS, "sources", "points")}
+    arrays["gradient_norms"] = np.array(result.gradient_norms, float)
+    if body := result.body:
+        arrays |= {"body_vertices": body.vertices, "body_facets": body.facets, "inside": body.inside}
+    return {key: np.asarray(value) for key, value in arrays.items() if value is not None}
+
+
+def _result(arrays: dict[str, Array], summary: dict[str, Any]) -> Result:
+    axes = tuple(checks.vector(key, arrays[key]) for key in AXES if key in arrays)
+    for key in (*MAPS, "inside"):
+        if key in arrays and arrays[key].shape != (shape := tuple(map(len, axes))):
+            raise InputError(f"`{key}` has shape {arrays[key].shape}, but its axes give {shape}.")
+    outline = [arrays[key] for key in ("body_vertices", "body_facets", "inside") if key in arrays]
+    return Result(
+        axes,
+        arrays["a"],
+        **{key: arrays.get(key) for key in ("a_convex", "resolution", "sources", "points")},
+        gradient_norms=tuple(np.ravel(arrays.get("gradient_norms", ())).tolist()),
+        summary=summary,
+        converged=bool(summary.get("converged")),
+        warnings=tuple(summary.get("warnings") or ()),
+        body=Outline(*outline) if len(outline) == 3 else None,
+    )
