@@ -1,12 +1,14 @@
 #!/usr/bin/env bash
 # Creates .venv, with fem-gelfand, python and mpirun in .venv/bin. PYTHON chooses the interpreter.
+# With --dependencies-only it needs no source but pyproject.toml and constraints.txt.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
 stamp="$PWD $(cat pyproject.toml constraints.txt scripts/setup.sh | cksum)"
-if [ -x .venv/bin/python ] && [ "$(cat .venv/stamp 2>/dev/null)" = "$stamp" ]; then
-    exit 0
-fi
+
+is_done() {
+    [ -x .venv/bin/python ] && [ "$(cat ".venv/$1.stamp" 2>/dev/null)" = "$stamp" ]
+}
 
 fail() {
     echo "make setup: $*" >&2
@@ -31,6 +33,17 @@ first_python() {
     return 1
 }
 
+# Lists the package's dependencies, and those of the extras "$@".
+requirements() {
+    .venv/bin/python - "$@" >.venv/requirements.txt <<'PYTHON'
+import sys, tomllib
+with open("pyproject.toml", "rb") as file:
+    project = tomllib.load(file)["project"]
+extras = (project["optional-dependencies"][name] for name in sys.argv[1:])
+print(*sum(extras, project["dependencies"]), sep="\n")
+PYTHON
+}
+
 with_existing_dolfinx() {
     echo "Using the DOLFINx of $1."
     "$1" -m venv --clear .venv || fail "$1 cannot make a venv. On Debian or Ubuntu, install python3-venv."
@@ -48,7 +61,8 @@ PYTHON
     printf '#!/bin/sh\nexec "%s" "$@"\n' "$launcher" >.venv/bin/mpirun
     chmod +x .venv/bin/mpirun
     # No pins here: they would shadow the NumPy, UFL and mpi4py that this DOLFINx was built with.
-    .venv/bin/python -m pip install --quiet --editable '.[dev]'
+    requirements dev
+    .venv/bin/python -m pip install --quiet --requirement .venv/requirements.txt
 }
 
 with_solver_wheel() {
@@ -64,7 +78,8 @@ with_solver_wheel() {
             "python3.12-dev, or pyenv install 3.12), or name it: make setup PYTHON=/path/to/python."
     echo "Installing DOLFINx and fem-gelfand into .venv with $python. This takes a minute or two."
     "$python" -m venv --clear .venv
-    .venv/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[solver,dev]'
+    requirements solver dev
+    .venv/bin/python -m pip install --quiet --constraint constraints.txt --requirement .venv/requirements.txt
 }
 
 # What no wheel brings: a C compiler for the forms, the libraries that gmsh links, and OpenGL for PyVista.
@@ -90,13 +105,20 @@ system_packages() {
     fi
 }
 
-has_dolfinx='import mpi4py.MPI, dolfinx; assert dolfinx.__version__.startswith("0.11.")'
-if python=$(first_python "$has_dolfinx" python3 python); then
-    with_existing_dolfinx "$python"
-else
-    with_solver_wheel
+if ! is_done dependencies; then
+    has_dolfinx='import mpi4py.MPI, dolfinx; assert dolfinx.__version__.startswith("0.11.")'
+    if python=$(first_python "$has_dolfinx" python3 python); then
+        with_existing_dolfinx "$python"
+    else
+        with_solver_wheel
+    fi
+    system_packages
+    echo "$stamp" >.venv/dependencies.stamp
 fi
-system_packages
-.venv/bin/python -c 'import fem_gelfand.runtime.installation as i; i.require_solver(); i.require_gmsh()'
-echo "$stamp" >.venv/stamp
-echo "Ready. To put fem-gelfand, python and mpirun on PATH: . .venv/bin/activate"
+
+if [ "${1:-}" != --dependencies-only ] && ! is_done package; then
+    .venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+    .venv/bin/python -c 'import fem_gelfand.runtime.installation as i; i.require_solver(); i.require_gmsh()'
+    echo "$stamp" >.venv/package.stamp
+    echo "Ready. To put fem-gelfand, python and mpirun on PATH: . .venv/bin/activate"
+fi

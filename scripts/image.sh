@@ -1,0 +1,50 @@
+#!/usr/bin/env bash
+# Builds the Dockerfile on Debian 13 with no Docker daemon and no registry, and runs commands in the image.
+# It needs root, debootstrap and buildah.
+#
+#   scripts/image.sh                     build, and run the 3-D demo and the tests
+#   scripts/image.sh COMMAND...          build, and run each COMMAND in a shell
+#
+# STORE holds the base and the layers from run to run (default build/image; about 15 GB). OUT is the folder
+# that is mounted for results (default out). MIRROR is a Debian mirror (default: that of debootstrap).
+set -euo pipefail
+cd "$(dirname "$0")/.."
+
+store=$(realpath -m "${STORE:-build/image}")
+out=$(realpath -m "${OUT:-out}")
+base=localhost/fem-gelfand-base:trixie
+image=localhost/fem-gelfand
+[ $# -gt 0 ] || set -- "mpirun -n 2 python demos/letter_K_3d.py" "make test"
+export BUILDAH_ISOLATION=chroot
+
+for tool in debootstrap buildah; do
+    command -v $tool >/dev/null || { echo "$0: $tool is missing. Run: apt-get install $tool" >&2 && exit 1; }
+done
+
+buildah() {
+    command buildah --storage-driver vfs --root "$store/layers" --runroot "$store/run" "$@"
+}
+
+mkdir -p "$store" "$out"
+container=
+trap '[ -z "$container" ] || buildah rm "$container" >/dev/null' EXIT
+
+if ! buildah inspect --type image $base >/dev/null 2>&1; then
+    container=$(buildah from scratch)
+    root=$(buildah mount "$container")
+    debootstrap --variant=minbase --include=ca-certificates trixie "$root" ${MIRROR:+"$MIRROR"}
+    rm -f "$root"/var/cache/apt/archives/*.deb
+    buildah config --env PATH=/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin "$container"
+    buildah commit --quiet --rm "$container" $base
+    container=
+fi
+
+# pip trusts what this machine trusts, as it must behind a proxy. The certificates stay out of the image.
+certificates=/etc/ssl/certs/ca-certificates.crt
+buildah build --layers --pull-never --volume $certificates:$certificates:ro --build-arg BASE=$base --tag $image .
+
+container=$(buildah from --pull-never $image)
+for line in "$@"; do
+    echo "In the image: $line"
+    buildah run --volume "$out:/fem-gelfand/out" "$container" -- bash -c "$line"
+done
