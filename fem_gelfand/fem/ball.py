@@ -9,11 +9,13 @@ from dolfinx.mesh import Mesh, create_mesh
 from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.fem.gmsh_session import gmsh_session
 from fem_gelfand.problem.prism import Prism
-from fem_gelfand.runtime.installation import require_gmsh
 from fem_gelfand.runtime.parallel import on_root
 
-SOURCES = Path(__file__).parent / "meshes"
+# A wheel carries the checkout's meshes/ beside this file.
+_CARRIED = Path(__file__).parent / "meshes"
+SOURCES = _CARRIED if _CARRIED.is_dir() else Path(__file__).parents[2] / "meshes"
 
 
 def ball(prism: Prism, radius: float, size: float, growth: float, comm: MPI.Comm) -> Mesh:
@@ -40,21 +42,13 @@ def affine_maps(mesh: Mesh, cells: Array) -> tuple[Array, Array]:
 
 
 def _generate(dim: int, numbers: dict[str, float]) -> tuple[Array, Array]:
-    gmsh = require_gmsh()
-    ours = not gmsh.isInitialized()
-    if ours:
-        gmsh.initialize(readConfigFiles=False, interruptible=False)
-        gmsh.option.setNumber("General.Terminal", 0)
-    try:
-        gmsh.model.add("fem-gelfand")
+    with gmsh_session() as gmsh:
         for name, number in numbers.items():
             gmsh.parser.setNumber(name, [number])
         gmsh.merge(str(SOURCES / ("disk.geo" if dim == 2 else "ball.geo")))
         gmsh.model.mesh.generate(dim)
         tags, coordinates, _ = gmsh.model.mesh.getNodes()
         used, cells = np.unique(gmsh.model.mesh.getElements(dim)[2][0], return_inverse=True)
-    finally:
-        gmsh.finalize() if ours else gmsh.model.remove()
     nodes = np.empty((tags.max() + 1, dim))
     nodes[tags] = coordinates.reshape(-1, 3)[:, :dim]
     return cells.reshape(-1, dim + 1).astype(np.int64), nodes[used]

@@ -1,10 +1,10 @@
 """Whether DOLFINx and gmsh are here, and how to get them if not."""
 
-import signal
-from contextlib import suppress
+import sys
 from types import ModuleType
 
 from fem_gelfand.base.errors import InputError
+from fem_gelfand.runtime import signals
 
 DOLFINX = "0.11"
 
@@ -21,12 +21,17 @@ class MissingDependencyError(ImportError, InputError):
 
 
 def require_solver() -> None:
-    """Import MPI and then DOLFINx, or say how to install them."""
+    """Import MPI and then DOLFINx, or say how to install them. The signal handlers stay as they are."""
+    if "petsc4py.PETSc" in sys.modules:
+        signals.reclaim()
     try:
-        # The solver wheel's PETSc must find MPI initialised already.
-        import mpi4py.MPI  # noqa: F401, I001
+        with signals.handlers_kept():
+            # The solver wheel's PETSc must find MPI initialised already.
+            import mpi4py.MPI  # noqa: F401
+            import petsc4py
+
+            petsc4py.init(["-no_signal_handler"])
         import dolfinx
-        import petsc4py.PETSc  # noqa: F401
     except (ImportError, RuntimeError) as error:
         raise MissingDependencyError(
             f"Solving needs DOLFINx {DOLFINX}, which does not import here ({error}). {_REMEDY}"
@@ -35,9 +40,12 @@ def require_solver() -> None:
         raise MissingDependencyError(
             f"Solving needs DOLFINx {DOLFINX}, but this Python has {dolfinx.__version__}. {_REMEDY}"
         )
-    # PETSc has made a closed pipe fatal. Python's own choice, an exception by default, is put back.
-    with suppress(ValueError, TypeError):  # Not in the main thread, or not Python's to restore.
-        signal.signal(signal.SIGPIPE, signal.getsignal(signal.SIGPIPE))
+    if (scalar := dolfinx.default_scalar_type.__name__) != "float64":
+        raise MissingDependencyError(
+            f"Solving needs a real, double-precision PETSc, but this one is built for {scalar}. "
+            "In DOLFINx's Docker image, run `source dolfinx-real-mode`; with conda, install `petsc=*=real*`; "
+            "with pip, dolfinx-solver-real."
+        )
 
 
 def require_gmsh() -> ModuleType:
