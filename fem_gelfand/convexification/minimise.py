@@ -6,7 +6,7 @@ from typing import Protocol
 
 from petsc4py import PETSc
 
-from fem_gelfand.fem.direct import use_mumps
+from fem_gelfand.fem.direct import factorise, use_mumps
 from fem_gelfand.fem.temporaries import temporaries
 
 Objective = Callable[[PETSc.Vec, PETSc.Vec], float]
@@ -38,9 +38,14 @@ class FactorisedMetric:
         self._ksp.setOptionsPrefix("metric_")
         self._ksp.setOperators(hessian)
         self._ksp.setType("preonly")
-        use_mumps(self._ksp, "cholesky")
-        self._ksp.setFromOptions()
         hessian.destroy()
+        try:
+            use_mumps(self._ksp, "cholesky")
+            self._ksp.setFromOptions()
+            factorise(self._ksp, "stage 1's Hessian")
+        except Exception:
+            self.destroy()
+            raise
 
     def apply(self, pc: PETSc.PC | None, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
         self._ksp.solve(gradient, step)
