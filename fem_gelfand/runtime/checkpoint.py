@@ -16,6 +16,7 @@ from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.runtime.parallel import on_root
 
 RESTART = "or start afresh without --resume."
+FORMAT_VERSION = 1
 
 
 class Checkpoint:
@@ -54,7 +55,7 @@ class Checkpoint:
         """Add or replace arrays, and write them all."""
         self.state |= {name: np.array(value) for name, value in arrays.items()}
         if (path := self._path) is not None:
-            header = {"format_version": keys.FORMAT_VERSION, "names": list(self.state)} | self._identity
+            header = {"format_version": FORMAT_VERSION, "names": list(self.state)} | self._identity
             values = {f"state_{i}": x for i, x in enumerate(self.state.values())}
             content = values | {"header": json.dumps(header)}
             on_root(self._comm, lambda: atomic.write(path, lambda draft: npz.write(draft, content)))
@@ -77,7 +78,8 @@ class Checkpoint:
                 state = {name: values[f"state_{i}"] for i, name in enumerate(names)}
             except (KeyError, TypeError, ValueError):
                 raise InputError(f"The checkpoint is damaged. Restore it, {RESTART}") from None
-            keys.check_version(version)
+            if version != FORMAT_VERSION:
+                raise InputError(f"Its `format_version` is {version}. Upgrade fem-gelfand, {RESTART}")
             self._compare(data, settings)
         return state
 
@@ -95,11 +97,15 @@ class Checkpoint:
 def _digest(data: Measurements) -> str:
     """The same for the same record, in whichever format it was stored."""
     digest = hashlib.sha256()
-    for field in fields(data):
+    first_format = [field.name for field in fields(data)].index("amplitude")
+    for place, field in enumerate(fields(data)):
         value = getattr(data, field.name)
+        # A later key counts only where it is used, so that earlier checkpoints still know their records.
+        if place > first_format and not isinstance(value, np.ndarray) and value == field.default:
+            continue
         if isinstance(value, np.ndarray):
             # NaN has many bit patterns, and zero has two.
-            digest.update(np.where(np.isnan(value), np.nan, value + 0.0).data)
+            digest.update(np.ascontiguousarray(np.where(np.isnan(value), np.nan, value + 0.0)).data)
             value = value.shape
         digest.update(f"{field.name}={value};".encode())
     return digest.hexdigest()

@@ -1,16 +1,42 @@
-"""Work that one rank does for all, and sums over ranks."""
+"""Our own communicator, work that one rank does for all, and sums over ranks."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 import numpy as np
 from mpi4py import MPI
 from mpi4py.util import pkl5
+from threadpoolctl import threadpool_limits
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 
 T = TypeVar("T")
+
+# The key under which a communicator holds our duplicate of it. A duplicate holds True.
+_DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, ours: ours is True or ours.Free())
+
+
+@contextmanager
+def library_call(comm: MPI.Comm | None = None) -> Iterator[MPI.Comm]:
+    """What every public function that computes or communicates runs in. Collective; calls may nest.
+
+    Gives our duplicate of `comm`, or of the world, on which no message can be taken for the caller's. It is
+    made once and freed with `comm`, so an object may keep it from call to call.
+    """
+    comm = MPI.COMM_WORLD if comm is None else comm
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        what = "null or freed" if comm == MPI.COMM_NULL else f"a {type(comm).__name__}"
+        raise InputError(f"`comm` is {what}. Give an mpi4py communicator that holds this rank, or None.")
+    if (ours := comm.Get_attr(_DUPLICATE)) is None:
+        ours = comm.Dup()
+        ours.Set_attr(_DUPLICATE, True)
+        comm.Set_attr(_DUPLICATE, ours)
+    # The ranks are the parallelism; threads beside them only contend for the cores.
+    with threadpool_limits(1):
+        yield comm if ours is True else ours
 
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:

@@ -1,0 +1,35 @@
+"""The library's own communicator."""
+
+import pytest
+from mpi4py import MPI
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from fem_gelfand import InputError
+from fem_gelfand.runtime.parallel import library_call
+
+
+def test_a_call_gets_one_duplicate_which_is_freed_with_the_callers_communicator():
+    theirs = MPI.COMM_SELF.Dup()
+    with library_call(theirs) as ours, library_call(ours) as nested:
+        assert ours.Compare(theirs) == MPI.CONGRUENT and nested == ours
+    with library_call(theirs) as again:
+        assert again == ours != MPI.COMM_NULL
+    theirs.Free()
+    assert ours == MPI.COMM_NULL
+
+
+def test_threads_are_limited_during_a_call_only():
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info()}
+
+    with threadpool_limits(2):
+        before = threads()
+        with library_call():
+            assert threads() == {1}
+        assert threads() == before != {1}
+
+
+@pytest.mark.parametrize(("comm", "words"), [(MPI.COMM_NULL, "null or freed"), (2, "`comm` is a int")])
+def test_what_is_no_communicator_is_refused(comm, words):
+    with pytest.raises(InputError, match=words), library_call(comm):
+        pass
