@@ -6,7 +6,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from fem_gelfand.base.errors import InputError
+from fem_gelfand.base.errors import ConvergenceError, InputError
 
 # One dash and an underscore. `-omy_folder` is our `-o` with its value.
 OPTION = re.compile(r"-(?:(?:options|on|objects|[a-np-z][a-z0-9]*)_\w+|info)")
@@ -38,6 +38,8 @@ def passing(options: Sequence[str]) -> Iterator[None]:
         os.environ["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {line}".strip()
     try:
         yield
+    except ConvergenceError as error:
+        raise ConvergenceError(f"{error} But first try without the PETSc options `{line}`.") from error
     except RuntimeError as error:
         if not isinstance(error, getattr(sys.modules.get("petsc4py.PETSc"), "Error", ())):
             raise

@@ -8,6 +8,12 @@ from petsc4py import PETSc
 
 from fem_gelfand.fem.direct import factorise, use_mumps
 from fem_gelfand.fem.temporaries import temporaries
+from fem_gelfand.runtime.installation import SetupError
+
+TAKE_A_METRIC = ("blmvm", "lmvm")
+NEED_ONLY_GRADIENTS = (*TAKE_A_METRIC, "bncg", "cg", "bqnls", "bqnkls", "bqnktr", "bqnktl")
+LARGEST_COUNT = 2**31 - 1
+"""PETSc's integers may have 32 bits."""
 
 Objective = Callable[[PETSc.Vec, PETSc.Vec], float]
 """Returns the value at its first argument, and writes the gradient into its second."""
@@ -94,8 +100,8 @@ def minimise(
 
     with temporaries() as keep:
         gradient, tao = keep(x.duplicate()), keep(PETSc.TAO().create(x.comm))
-        tao.setType("bncg" if method == "descent" else "blmvm")
-        if method == "descent":
+        tao.setType(_tao_type(method, metric is not None))
+        if method == "descent" and tao.getType() == "bncg":
             tao.setBNCGType(PETSc.TAO.BNCGType.GD)
         tao.setObjectiveGradient(lambda _, point, out: objective(point, out), gradient)
         if metric is not None:
@@ -108,12 +114,24 @@ def minimise(
             ksp.pc.setType("python")
             ksp.pc.setPythonContext(_Damped(metric))
         tao.setTolerances(gatol=0, grtol=0, gttol=0)
-        tao.setMaximumIterations(iterations)
-        tao.setMaximumFunctionEvaluations(30 * (iterations + 1))
+        tao.setMaximumIterations(min(iterations, LARGEST_COUNT))
+        tao.setMaximumFunctionEvaluations(min(30 * (int(iterations) + 1), LARGEST_COUNT))
         tao.setMonitor(monitor)
         tao.setFromOptions()
         tao.solve(x)
         return Run(values, norms, tao.getConvergedReason() > 0)
+
+
+def _tao_type(method: str, has_metric: bool) -> str:
+    """That of `method`, or that of `-tao_type` if it can do the work."""
+    name = PETSc.Options().getString("tao_type", "bncg" if method == "descent" else "blmvm")
+    if name not in (TAKE_A_METRIC if has_metric else NEED_ONLY_GRADIENTS):
+        raise SetupError(
+            f"The PETSc option `-tao_type {name}` cannot be used: stage 1 offers gradients and a metric, "
+            f"but no Hessian. Choose {' or '.join(TAKE_A_METRIC)}; or, with `--minimiser lbfgs`, which needs "
+            f"far more iterations, one of {', '.join(NEED_ONLY_GRADIENTS)}."
+        )
+    return name
 
 
 class _Opaque:

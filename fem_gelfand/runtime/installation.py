@@ -16,8 +16,12 @@ _REMEDY = (
 )
 
 
-class MissingDependencyError(ImportError, InputError):
-    """A solve was asked for where it cannot run. The command exits with status 2."""
+class SetupError(InputError):
+    """The fault lies in how the program was installed or started, and not in the data."""
+
+
+class MissingDependencyError(ImportError, SetupError):
+    """A solve was asked for where it cannot run."""
 
 
 def require_solver() -> None:
