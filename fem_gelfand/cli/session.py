@@ -15,6 +15,7 @@ from typing import Any
 
 from fem_gelfand.base.errors import ConvergenceError, InputError
 from fem_gelfand.io import atomic
+from fem_gelfand.runtime.signals import handlers_kept
 
 FAILED, REFUSED = 1, 2
 # Seconds for which a rank that has failed waits to hear from the others.
@@ -39,7 +40,7 @@ class Session:
 
     def join(self) -> None:
         # Files can be converted and inspected without MPI.
-        with suppress(ImportError, RuntimeError):
+        with suppress(ImportError, RuntimeError), handlers_kept():
             from mpi4py import MPI
 
             if MPI.COMM_WORLD.size > 1:
@@ -123,7 +124,9 @@ def _complain(text: str) -> None:
 
 @contextmanager
 def _stoppable(session: Session) -> Iterator[None]:
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    in_main = threading.current_thread() is threading.main_thread()
+    # What `nohup` or a shell has told the process to ignore stays ignored.
+    numbers = [n for n in atomic.STOPS if in_main and signal.getsignal(n) != signal.SIG_IGN]
     before = {number: signal.signal(number, session.stop) for number in numbers}
     try:
         yield

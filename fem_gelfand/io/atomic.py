@@ -12,6 +12,9 @@ from fem_gelfand.base.errors import InputError
 
 Writer = Callable[[Path], object]
 
+STOPS = tuple(getattr(signal, name) for name in ("SIGINT", "SIGTERM", "SIGHUP") if hasattr(signal, name))
+"""The signals that ask a process to end."""
+
 _unfinished: set[Path] = set()
 
 
@@ -100,15 +103,15 @@ def _reported(path: Path) -> Iterator[None]:
 
 @contextmanager
 def _signals_held() -> Iterator[None]:
-    """Put off Ctrl-C and a polite kill until the block has ended."""
+    """Put off `STOPS` until the block has ended."""
     caught: list[int] = []
     in_main = threading.current_thread() is threading.main_thread()
-    numbers = [n for n in (signal.SIGINT, signal.SIGTERM) if in_main and signal.getsignal(n) is not None]
+    numbers = [n for n in STOPS if in_main and signal.getsignal(n) is not None]
     before = {n: signal.signal(n, lambda number, _: caught.append(number)) for n in numbers}
     try:
         yield
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
-        if caught:
-            signal.raise_signal(caught[0])
+        for number in dict.fromkeys(caught):
+            signal.raise_signal(number)
