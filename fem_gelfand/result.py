@@ -72,8 +72,7 @@ def save_result(
     renderer: Renderer | None = None,
 ) -> None:
     """`Result.save`, with a `renderer` from `early_renderer`, which is ready by now. Collective."""
-    from fem_gelfand.runtime.parallel import on_root  # noqa: I001  (says how to get a missing MPI)
-    from mpi4py import MPI
+    from fem_gelfand.runtime.parallel import library_call, on_root
 
     def draw(path: Path) -> None:
         from fem_gelfand.plots.result import draw_result
@@ -81,7 +80,8 @@ def save_result(
         draw_result(result, path, truth, renderer)
 
     summary = result.summary | {"converged": result.converged, "warnings": result.warnings}
-    on_root(comm or MPI.COMM_WORLD, lambda: folders.write(Path(folder), _arrays(result), summary, draw))
+    with library_call(comm) as own:
+        on_root(own, lambda: folders.write(Path(folder), _arrays(result), summary, draw))
 
 
 @contextmanager

@@ -31,6 +31,26 @@ def small(**changes):
     return Measurements(**values | changes)
 
 
+def survey(**changes):
+    """Two sources, with a pair that was not measured, a sensor off the prism, and every key of a counter."""
+    counts = np.arange(24.0).reshape(2, 4, 3)
+    counts[1, :, 0] = np.nan
+    values = {
+        "source": [[0, -0.25], [3, 2]],
+        "points": [[1, 1.5], [1.25, 0.5], [2, 2]],
+        "dirichlet": counts,
+        "neumann_points": None,
+        "neumann": None,
+        "noise": None,
+        "noise_model": "counts",
+        "response_times": [0, 0.05, 0.125],
+        "response": [[1, 9, 2], [0, 7, 3]],
+        "gate": [0.1, 0.1, 0.25, 0.5],
+        "reference": counts + 100,
+    }
+    return small(**values | changes)
+
+
 def unstated(*arguments, **options):
     return replace(measure(*arguments, **options), noise=None)
 
@@ -42,7 +62,7 @@ def assert_same(found, expected):
 
 @st.composite
 def records(draw):
-    """Any valid record, with values over the whole range of doubles."""
+    """Any valid record of one source, with values over the whole range of doubles."""
     dim, count, face = draw(st.integers(2, 3)), draw(st.integers(1, 5)), draw(st.integers(0, 3))
     lower = draw(arrays(float, dim, elements=st.floats(-1e3, 1e3)))
     upper = lower + draw(arrays(float, dim, elements=st.floats(0.01, 1e3)))
@@ -62,3 +82,32 @@ def records(draw):
         noise_floor=draw(st.none() | positive),
         **{key: draw(positive) for key in (*medium, "amplitude")},
     )
+
+
+@st.composite
+def surveys(draw):
+    """Any valid record of format 2."""
+    one, count = draw(records()), draw(st.integers(1, 3))
+    lead = draw(st.sampled_from([(count,), ()]))
+    samples = st.floats(0, 1e300) | st.just(np.nan)
+
+    def traces(like):
+        return None if like is None else draw(arrays(float, (*lead, *like.shape), elements=samples))
+
+    dirichlet, widths = traces(one.dirichlet), st.floats(1e-9, 1e3)
+    dirichlet[..., 0, 0] = 7
+    changes = {
+        "source": one.source - np.arange(np.prod(lead)).reshape(*lead, 1),
+        "points": one.points + draw(st.sampled_from([0, 1e4])),
+        "dirichlet": dirichlet,
+        "neumann": traces(one.neumann),
+        "reference": traces(one.dirichlet) if draw(st.booleans()) else None,
+        "noise_model": draw(st.sampled_from(["uniform", "gaussian", "counts"])),
+        "gate": draw(st.none() | widths | arrays(float, len(one.times), elements=widths)),
+        "leakage": draw(st.none() | st.floats(0, 100)) if one.kind == "heat" else None,
+    }
+    if draw(st.booleans()):
+        changes["response_times"] = one.times[-1] * np.array([-0.5, 0, 0.5]) + [0, 0, 1e5]
+        changes["response"] = draw(arrays(float, (*draw(st.sampled_from([lead, ()])), 3), elements=widths))
+        changes["response"][..., 1] = 1e4
+    return replace(one, **changes)

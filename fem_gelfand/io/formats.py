@@ -9,7 +9,8 @@ from typing import Any
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import atomic
 
-FORMATS = {".npz": "npz", ".csv": "table", ".tsv": "table", ".txt": "table", ".mat": "matlab"}
+TABLES = (".csv", ".tsv", ".txt")
+FORMATS = {".npz": "npz", ".mat": "matlab"} | dict.fromkeys(TABLES, "table")
 
 
 def read(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]]:

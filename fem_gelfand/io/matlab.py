@@ -1,4 +1,4 @@
-"""MATLAB files up to version 7, with one variable for each key or one struct of them."""
+"""MATLAB files with one variable for each key or one struct of them."""
 
 import math
 import struct
@@ -11,28 +11,39 @@ from typing import Any
 import numpy as np
 
 from fem_gelfand.base import limits
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import keys
 
 MATRIX, COMPRESSED = 14, 15
 STRUCT, SPARSE, OBJECT = 2, 5, 17
 PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-SAVE = "save(name, '-v7')"
 
 
 def read(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]]:
     """The `wanted` variables that the file has, and the names of the others."""
     with open(path, "rb") as file:
         header = file.read(128)
-    if header.startswith(b"\x89HDF") or header[124:] in (b"\x00\x02IM", b"\x02\x00MI"):
-        raise InputError(f"This is a version 7.3 (HDF5) file. In MATLAB, load it and then run {SAVE}.")
-    if header[126:] not in (b"IM", b"MI"):
-        raise InputError(f"This is not a MAT-file of version 5 to 7. In MATLAB or Octave, run {SAVE}.")
+    recent = header.startswith((b"\x89HDF", b"MATLAB 7.3")) or header[124:] in (b"\x00\x02IM", b"\x02\x00MI")
+    if not recent and header[126:] not in (b"IM", b"MI"):
+        raise InputError(
+            "This is not a MAT-file of version 5 to 7.3. In MATLAB or Octave, run save(name, '-v7')."
+        )
+    if recent:
+        from fem_gelfand.io import hdf5
     try:
-        return _variables(path, _contents(path, "<" if header[126:] == b"IM" else ">"), wanted)
+        if recent:
+            variables, others = hdf5.variables(path, wanted)
+        else:
+            variables, others = _variables(
+                path, _contents(path, "<" if header[126:] == b"IM" else ">"), wanted
+            )
+        arrays = {key: _full(key, value) for key, value in variables.items()}
+        # [] is MATLAB's way to leave a value out.
+        return {key: array for key, array in arrays.items() if array.size}, others
     except (InputError, MemoryError):
         raise
-    except Exception as error:  # SciPy's reader raises many kinds.
+    except Exception as error:  # The readers of SciPy and HDF5 raise many kinds.
         raise InputError(f"The file is cut short or damaged ({error}). Save or copy it again.") from None
 
 
@@ -50,6 +61,7 @@ def _variables(
 
     with warnings.catch_warnings():
         warnings.simplefilter("error")
+        warnings.filterwarnings("ignore", ".*spmatrix")  # Either class of sparse array will do.
         names, others = keys.match(listed, wanted)
         structs = [name for name in others if listed[name] == (STRUCT, 1)]
         if not names and len(structs) == 1:
@@ -60,14 +72,31 @@ def _variables(
             for key, name in names.items():
                 limits.check_values(key, listed[name][1])
             variables = loadmat(path, variable_names=[x for x in names.values() if listed[x][0] != OBJECT])
-    for key, name in names.items():
-        if type(variables.get(name)) is not np.ndarray or variables[name].dtype.kind in "OV":
-            raise InputError(
-                f"`{key}` is a cell, a struct, a sparse array or a string object. "
-                "Store a full numeric array, or text in single quotes."
-            )
-    # [] is MATLAB's way to leave a value out.
-    return {key: variables[name] for key, name in names.items() if variables[name].size}, others
+    return {key: variables.get(name) for key, name in names.items()}, others
+
+
+def _full(key: str, value: Any) -> Array:
+    """A plain array from a sparse one, from a cell that holds one, or from a cell for each source."""
+    from scipy.sparse import issparse
+
+    if issparse(value):
+        limits.check_values(key, math.prod(value.shape))
+        columns = value.tocsc()
+        columns.check_format()  # A wrong index would crash the process.
+        return np.asarray(columns.toarray())
+    if type(value) is not np.ndarray or value.dtype.kind == "V":
+        raise InputError(
+            f"`{key}` is a struct or an object. Store a numeric array, or text in single quotes."
+        )
+    if value.dtype.kind != "O" or not value.size:
+        return value
+    cells: list[Array] = []
+    for cell in value.flat:
+        cells.append(_full(key, cell))
+        limits.check_values(key, cells[-1].size * value.size)
+    if value.size not in value.shape or len({cell.shape for cell in cells}) > 1:
+        raise InputError(f"`{key}` is not one row of cells of one shape. Store one numeric array.")
+    return cells[0] if len(cells) == 1 else np.stack([cell.squeeze() for cell in cells])
 
 
 def _contents(path: Path, order: str) -> dict[str, tuple[int, int]]:

@@ -155,7 +155,7 @@ def traces(key: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Values of shape ([sources,] times, sensors), in which NaN is a gap."""
     values = real(key, value)
     axes = ("source", "time", "sensor")[-len(shape) :]
-    if values.shape != shape:
+    if values.squeeze().shape != tuple(n for n in shape if n != 1):  # MATLAB drops and adds axes of length 1.
         counts = [f"{n} {axis}{'s' * (n != 1)}" for n, axis in zip(shape, axes, strict=True)]
         if sorted(values.shape) == sorted(shape):
             remedy = f"Its axes are in another order. Transpose it to ({', '.join(f'{x}s' for x in axes)})."
@@ -168,6 +168,7 @@ def traces(key: str, value: Any, shape: tuple[int, ...]) -> Array:
             f"`{key}` has shape {values.shape}, but there are {', '.join(counts[:-1])} and {counts[-1]}. "
             + remedy
         )
+    values = values.reshape(shape)
     if np.isinf(values).any():
         raise InputError(f"`{key}` is infinite at {first_place(np.isinf(values))}. Mark a gap with NaN.")
     return values

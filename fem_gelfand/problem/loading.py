@@ -36,6 +36,8 @@ def load(path: str | Path) -> Measurements:
         values |= {key: _text(values[key]) for key in ("kind", "noise_model") if key in values}
         _wind_clock(values)
         keys.require(values, _required(Measurements), others)
+        if "response" in values and "response_times" not in values and path.suffix.lower() in formats.TABLES:
+            values["response_times"] = values["times"]  # It is a column beside them.
         data = Measurements(**values)
     for name in others:
         advice = " A file cannot name a body: use --body." if keys.plain(name).startswith(BODY_WORDS) else ""
@@ -74,14 +76,12 @@ def _wind_clock(values: dict[str, Any]) -> None:
         raise InputError(f"It has both `times` and `{next(iter(clock))}`. Give the times in one way.")
     if len(clock) == 1:
         raise InputError("Only one of `time_start` and `time_step` is given. Give both, or `times`.")
-    shape = np.shape(values["dirichlet"])
-    # MATLAB drops the last axis of a survey that has one sensor.
-    samples = shape[-2] if len(shape) > 1 else np.size(values["dirichlet"])
+    start, step = checks.number(CLOCK[0], clock[CLOCK[0]]), checks.positive(CLOCK[1], clock[CLOCK[1]])
+    # Counted without regard to the axes, so that `Measurements` can say what is wrong with those.
+    dim, traces = max(np.size(values.get("lower")), 1), np.atleast_2d(values["dirichlet"])
+    curves = max(np.size(values.get("source")) * np.size(values.get("points")) // dim**2, 1)
+    samples = traces.shape[-2] if traces.size % curves else traces.size // curves
     limits.check_record(samples, 1)
-    start, step = (
-        checks.number("time_start", clock["time_start"]),
-        checks.positive("time_step", clock["time_step"]),
-    )
     values["times"] = start + step * np.arange(samples)
 
 

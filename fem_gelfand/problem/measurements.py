@@ -153,14 +153,15 @@ class Measurements:
 
     def _check_instrument(self) -> None:
         self._set(gate=recorder.gate(self.gate, len(self.times)))
-        self._set(**recorder.response(self.response_times, self.response, self.times, len(self.sources)))
+        record = self.times, len(self.sources), self.gate is not None
+        self._set(**recorder.response(self.response_times, self.response, *record))
         if self.noise_model == "counts":
             for key in ("dirichlet", "reference", "response"):
                 recorder.check_counts(key, getattr(self, key))
 
     def _leave_out_sensors_on_sources(self, repairs: list[str]) -> None:
-        """The field is infinite there. In a body one fibre may both send and receive."""
-        near = checks.BOUNDARY_TOLERANCE * self.prism.length
+        """In a body they stay, since one fibre may both send and receive."""
+        near = 1e-6 * self.prism.length  # The rounding of single precision.
         on = np.array([np.linalg.norm(self.points - source, axis=1) <= near for source in self.sources])
         on &= ~checks.inside(self.sources, self.prism)[:, None]
         if self.in_body or not on.any() or not (on := on & ~np.isnan(self.stacked("dirichlet")).all(1)).any():
@@ -169,7 +170,7 @@ class Measurements:
         others = f", as are {on.sum() - 1} more like it" if on.sum() > 1 else ""
         repairs.append(
             f"Sensor {sensor + 1} lies on source {source + 1}, at {checks.show(self.sources[source])}, "
-            f"where the field is infinite. That curve is left out{others}."
+            f"where the field is singular. That curve is left out{others}."
         )
         kept = np.where(on[:, None], np.nan, self.stacked("dirichlet"))
         self._set(dirichlet=kept.reshape(self.dirichlet.shape))

@@ -30,9 +30,9 @@ def noise(level: Any, floor: Any, repairs: list[str]) -> dict[str, float | None]
 
 def check_counts(key: str, values: Array | None) -> None:
     if values is not None and (values < 0).any():
-        place = f"at {checks.first_place(values < 0)}" if key != "response" else "values"
+        place = "" if key == "response" else f" at {checks.first_place(values < 0)}"
         raise InputError(
-            f"`{key}` has negative counts ({place}), but `noise_model` is 'counts'. "
+            f"`{key}` has negative counts{place}, but `noise_model` is 'counts'. "
             "Give the counts as they were recorded, with no dark level subtracted."
         )
 
@@ -51,7 +51,7 @@ def gate(value: Any, samples: int) -> float | Array | None:
     return widths if len(widths) > 1 else float(widths[0])
 
 
-def response(clock: Any, values: Any, times: Array, sources: int) -> dict[str, Array | None]:
+def response(clock: Any, values: Any, times: Array, sources: int, gated: bool) -> dict[str, Array | None]:
     """`response_times`, (K,), and `response`, (K,) or (sources, K)."""
     if clock is None and values is None:
         return {"response_times": None, "response": None}
@@ -62,7 +62,7 @@ def response(clock: Any, values: Any, times: Array, sources: int) -> dict[str, A
     if clock is None or values is None:
         raise InputError("Only one of `response` and `response_times` is given. Give both, or neither.")
     clock = checks.increasing("response_times", clock)
-    if values.shape == (len(clock), 1) or (values.shape == (1, len(clock)) and sources > 1):
+    if values.squeeze().shape == clock.shape:
         values = values.ravel()
     if values.shape not in ((len(clock),), (sources, len(clock))) or len(clock) < 2:
         remedy = "Give two values or more, in one row or in one row for each source."
@@ -76,9 +76,9 @@ def response(clock: Any, values: Any, times: Array, sources: int) -> dict[str, A
             f"`response` is empty for source {rows.any(1).argmin() + 1}. Give its course in time."
         )
     peaks = clock[np.abs(rows).argmax(1)]
-    # It fires after the record, or longer before 0 than the record lasts, or all of it fits into a
-    # thousandth of a sample, which is the step from one unit of time to the next.
-    brief = len(times) > 1 and np.ptp(clock) < 1e-3 * np.diff(times).min()
+    # In the next larger unit of time, its steps are a thousandth of the record's and it fits into one.
+    step = np.diff(times).min() if len(times) > 1 and not gated else 0
+    brief = np.ptp(clock) < step and np.diff(clock).min() < 2e-3 * step
     if np.abs(peaks).max() >= times[-1] or brief:
         raise InputError(
             f"`response` is not on the record's clock: `response_times` run from {clock[0]:g} to "

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from records import assert_same, records, seeded, small
+from records import assert_same, records, seeded, small, surveys
 from scipy.io import savemat
 
 import fem_gelfand as fg
@@ -34,7 +34,7 @@ def keys(**changes):
         ({"source": [1.5, 1.5]}, "inside or on the prism"),
         ({"source": [1, 1.5]}, "inside or on the prism"),
         ({"source": [0, np.nan]}, "NaN"),
-        ({"points": [[1, 1.5], [1.25, 1.1], [2, 2]]}, "Sensor 2 .* 0.1 off the boundary"),
+        ({"points": [[1, 1.5], [1.25, 1.1], [2, 2]]}, "Sensor 2 .* 0.1 inside the boundary"),
         ({"points": [[1, 1.25, 2], [1.5, 1, 2]]}, "Transpose"),
         ({"neumann_points": [[1, 2]]}, "off the face x1 = 2"),
         ({"neumann_points": None}, "both, or neither"),
@@ -46,7 +46,7 @@ def keys(**changes):
         ({"dirichlet": np.full((4, 3), np.inf)}, "infinite"),
         ({"dirichlet": np.ones((4, 3), complex)}, "complex"),
         ({"dirichlet": [[1, 2, 3], [1]]}, "unequal length"),
-        ({"noise": 5}, "0.01 for 1%"),
+        ({"noise": -5}, "0.01 for 1%"),
         ({"noise": [0.1, 0.2]}, "one number"),
         ({"noise_floor": -1}, "negative"),
         ({"diffusivity": 0}, "positive"),
@@ -75,7 +75,7 @@ def test_files_of_format_version_1_open(extension):
 
 
 @seeded
-@given(records(), st.permutations(["npz", "csv", "mat"]))
+@given(records() | surveys(), st.permutations(["npz", "csv", "mat"]))
 def test_a_record_passes_through_every_format_unchanged(tmp_path_factory, data, extensions):
     copy = data
     for extension in extensions:
@@ -130,7 +130,7 @@ def test_a_changed_byte_of_an_archive_is_never_read_silently(tmp_path_factory, p
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"format_version": 2, "times": None}, "newer .* Upgrade"),
+        ({"format_version": 3, "times": None}, "newer .* Upgrade"),
         ({"times": None, "time": [1]}, "no `times`. Is `time` misspelt"),
         ({"noise": np.array(None)}, "`noise` holds Python objects"),
         ({"Noise": 0.1}, "both `noise` and `Noise`"),
@@ -167,14 +167,6 @@ def test_matlab_columns_empty_values_and_structs_are_read(tmp_path, in_struct):
         tmp_path / "m.mat", {"data": values} if in_struct else values, do_compression=True, oned_as="column"
     )
     assert_same(fg.load(tmp_path / "m.mat"), small())
-
-
-def test_matlab_version_7_3_is_refused_with_the_remedy(tmp_path):
-    (tmp_path / "m.mat").write_bytes(
-        b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM".ljust(388) + b"\x89HDF"
-    )
-    with pytest.raises(fg.InputError, match="7.3.*'-v7'"):
-        fg.load(tmp_path / "m.mat")
 
 
 @pytest.mark.parametrize("shape", [(800, 10**6), (2 * 10**6, 3), (60_000, 60_000), (10**5, 900)])

@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from records import assert_same, records, seeded, small
+from records import assert_same, records, seeded, small, survey, surveys
 
 import fem_gelfand as fg
 from fem_gelfand.base import limits
@@ -30,7 +30,7 @@ def load(folder, text):
 
 
 @settings(seeded, max_examples=80)
-@given(records(), st.data())
+@given(records() | surveys(), st.data())
 @pytest.mark.filterwarnings("error")
 def test_any_way_of_saving_gives_the_same_record(tmp_path_factory, data, choices):
     def pick(*options):
@@ -114,7 +114,7 @@ def test_dirichlet_and_neumann_columns_may_be_in_any_order(tmp_path):
         ("time,", "t,", "Line 10 begins with 't'. Write just `time`"),
         ("neumann_1", "flux", "Line 10 heads column 5 with 'flux'"),
         ("x2,1.5,", "x2,", "Line 9 gives `x2` for 3 sensors"),
-        ("format_version,1", "format_version,2", "Upgrade"),
+        ("format_version,1", "format_version,3", "Upgrade"),
         ("end", "", "may be cut short"),
     ],
 )
@@ -158,3 +158,59 @@ def test_too_many_rows_are_refused_before_any_is_parsed(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "TIMES", 10)
     with pytest.raises(fg.InputError, match="over the limit of 10 times"):
         load(tmp_path, CLEAN.replace("0.011", "bad") + "1,2,3,4,5\n" * 2000)
+
+
+def test_a_tsv_file_has_tabs(tmp_path):
+    small().save(tmp_path / "out.tsv")
+    assert (tmp_path / "out.tsv").read_text() == CLEAN.replace(",", "\t")
+
+
+def test_tables_of_single_sources_pasted_together_are_a_survey(tmp_path):
+    data = load(tmp_path, CLEAN + CLEAN.replace("source,0.0,-0.25", "source,3,2").replace("0.011", "0.5"))
+    assert data.source.tolist() == [[0, -0.25], [3, 2]]
+    assert data.dirichlet[:, 1, 0].tolist() == [0.011, 0.5]
+    assert_same(data.shot(0), small())
+
+
+COUNTER = """kind,heat
+noise_model,Counts
+lower,1,1
+upper,2,2
+source,0,0
+time_start,0.5
+time_step,0.25
+x1,,1,2
+x2,,1,2
+sample,response,dirichlet,dirichlet
+1,40,3,0
+2,9,12,1
+3,1,25,4
+end
+"""
+
+
+def test_a_counter_may_number_its_samples_and_give_its_response_beside_them(tmp_path):
+    data = load(tmp_path, COUNTER)
+    assert data.times.tolist() == data.response_times.tolist() == [0.5, 0.75, 1]
+    assert data.response.tolist() == [40, 9, 1] and data.noise_model == "counts"
+    assert data.points.tolist() == [[1, 1], [2, 2]] and data.dirichlet[:, 1].tolist() == [0, 1, 4]
+    with pytest.raises(fg.InputError, match="skips a sample"):
+        load(tmp_path, COUNTER.replace("\n3,1,", "\n4,1,"))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "words"),
+    [
+        (r"source_2.*\n", "", "put a row `source` above each block"),
+        (r"end", "source_3,5,5\nend", "`source` 3 times, but the samples make 2"),
+        (r"source_2", "source_3", "`source_3` out of turn"),
+        (r"\n0.5,NaN.*", "", "block from line 19 has other times"),
+        (r"response,0.05,9.0,", "response,0.05,", "Line 8 is no sample of `response`"),
+        (r"1.25,2.0\n", "2.0,1.25\n", "`reference` are not those of `dirichlet`"),
+        (r"kind", "gate,1\nkind", "`gate` both in rows and as a column"),
+    ],
+)
+def test_an_unclear_survey_is_refused(tmp_path, old, new, words):
+    survey().save(tmp_path / "survey.csv")
+    with pytest.raises(fg.InputError, match=words):
+        load(tmp_path, re.sub(old, new, (tmp_path / "survey.csv").read_text(), count=1))
