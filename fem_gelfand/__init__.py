@@ -10,14 +10,14 @@ if TYPE_CHECKING:
     from fem_gelfand.base.errors import ConvergenceError, InputError
     from fem_gelfand.instrument.transform import wave_to_heat
     from fem_gelfand.inversion import invert
-    from fem_gelfand.io.coefficients import load_coefficient
-    from fem_gelfand.io.measurements import load
+    from fem_gelfand.misfit import Misfit
     from fem_gelfand.paper.settings import Printed
     from fem_gelfand.problem.coefficient import Coefficient
+    from fem_gelfand.problem.loading import load, load_coefficient
     from fem_gelfand.problem.measurements import Measurements
     from fem_gelfand.problem.phantoms import letter
-    from fem_gelfand.problem.result import Result
     from fem_gelfand.problem.settings import Convexification, Refinement
+    from fem_gelfand.result import Result, load_result
     from fem_gelfand.simulation.record import simulate
 
 __version__ = "0.1.0"
@@ -28,6 +28,7 @@ __all__ = [
     "Convexification",
     "InputError",
     "Measurements",
+    "Misfit",
     "Printed",
     "Refinement",
     "Result",
@@ -35,6 +36,7 @@ __all__ = [
     "letter",
     "load",
     "load_coefficient",
+    "load_result",
     "simulate",
     "wave_to_heat",
 ]
@@ -47,11 +49,13 @@ _HOMES = {
     "Measurements": "problem.measurements",
     "Printed": "paper.settings",
     "Refinement": "problem.settings",
-    "Result": "problem.result",
+    "Misfit": "misfit",
+    "Result": "result",
+    "load_result": "result",
     "invert": "inversion",
     "letter": "problem.phantoms",
-    "load": "io.measurements",
-    "load_coefficient": "io.coefficients",
+    "load": "problem.loading",
+    "load_coefficient": "problem.loading",
     "simulate": "simulation.record",
     "wave_to_heat": "instrument.transform",
 }
@@ -60,7 +64,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name in ("invert", "simulate"):
+    if name in ("Misfit", "invert", "simulate"):
         # Before their own imports fail with a bare ModuleNotFoundError.
         import_module(f"{__name__}.fem")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

@@ -1,33 +1,36 @@
 """The inversion, from measurements to a result."""
 
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
-from threadpoolctl import threadpool_limits
 
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
-from fem_gelfand.convexification.stage import convexify
-from fem_gelfand.instrument.preparation import prepare
+from fem_gelfand.convexification.stage import Estimate, convexify
 from fem_gelfand.paper.settings import Printed
+from fem_gelfand.parts import Parts, check_record, pick_parts
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.result import Result
+from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.problem.settings import Convexification, Refinement, check_bounds, check_choice, check_count
-from fem_gelfand.refinement.stage import refine as refine_stage
+from fem_gelfand.refinement import stage, trust
+from fem_gelfand.refinement.gauss_newton import GaussNewton
+from fem_gelfand.refinement.least_squares import LeastSquares
+from fem_gelfand.refinement.priors import Bounds, Penalty, prior_name
+from fem_gelfand.result import Result
 from fem_gelfand.runtime.checkpoint import Checkpoint
-from fem_gelfand.runtime.parallel import on_root
+from fem_gelfand.runtime.parallel import library_call
 from fem_gelfand.runtime.progress import Progress
-
-CELLS = {2: 40, 3: 20}
 
 
 def invert(
     data: Measurements,
     *,
     bounds: tuple[float | None, float | None] = (None, None),
+    prior: str | Penalty = "tv",
+    body: Any = None,
     refine: bool = True,
     scheme: str = "regular",
     start: str = "coons",
@@ -45,20 +48,19 @@ def invert(
 
     Args:
         bounds: The least and the greatest a, in the data's units, or None. They bind stage 2 alone.
+        prior: "tv" keeps edges, "smooth" does not; or an object with `value(a)` and `gradient(a)`.
+        body: For heat in a bounded body: a gmsh geometry or mesh file, or a DOLFINx mesh.
         refine: Whether to run stage 2.
         scheme: "regular", or "printed" for the paper's scheme as printed, which is never refined.
         start: The first guess of stage 1: "coons", or "random", drawn with `seed`.
-        fit_amplitude: Whether the source's strength is unknown.
+        fit_amplitude: Leave the source's strength free, even if the data do not contradict the stated one.
         checkpoint: A file in which to keep finished work; with `resume` the run goes on from it.
 
     Raises:
         InputError: The data or the settings cannot be used.
         ConvergenceError: A linear solve failed. A minimiser that stops short shows in `Result.converged`.
     """
-    comm = comm or MPI.COMM_WORLD
-    progress = Progress(comm, quiet)
-    if not isinstance(data, Measurements):
-        raise InputError(f"`data` is a {type(data).__name__}. Give Measurements, from `load` or `simulate`.")
+    check_record(data)
     check_choice("scheme", scheme, "regular", "printed")
     check_choice("start", start, "coons", "random")
     check_count("seed", seed, 0)
@@ -67,6 +69,7 @@ def invert(
     check_grids(data.prism.dim, convexification.nodes, refinement.cells, convexification.time_levels)
     settings: dict[str, Any] = {
         "bounds": [x if np.isfinite(x) else None for x in limits],
+        "prior": prior_name(prior),
         "refine": bool(refine),
         "start": start,
         "seed": int(seed),
@@ -74,28 +77,96 @@ def invert(
         "convexification": asdict(convexification),
         "refinement": asdict(refinement),
     }
-    # The ranks are the parallelism; threads beside them only contend for the cores.
-    with threadpool_limits(1):
+    with library_call(comm) as comm:
+        progress = Progress(comm, quiet)
         if scheme == "printed":
             from fem_gelfand.paper.scheme import invert_printed
 
-            return invert_printed(data, printed or Printed(), start, seed, comm, progress)
+            if body is not None:
+                raise InputError("The printed scheme is for an unbounded medium. Leave out the body.")
+            return Result.of(invert_printed(data, printed or Printed(), start, seed, comm, progress))
 
-        store = Checkpoint(checkpoint, data, settings, resume, comm)
         with progress.phase("preparing the data"):
-            prepared = on_root(comm, lambda: prepare(data, fit_amplitude, convexification.first_time))
-        with progress.phase("stage 1: convexification"):
-            estimate = convexify(
-                [prepared.traces.fits()], convexification, start, seed, store, comm, progress
-            )
-        cells = data.prism.counts(refinement.cells or CELLS[data.prism.dim], least=4)
-        a_convex = estimate.on_cells(cells) * prepared.unit
-        summary = {"scheme": scheme, "kind": data.kind, "settings": settings, "ranks": comm.size}
-        summary |= prepared.summary() | {"convexification": estimate.summary, "seconds": progress.seconds}
-        converged, warnings = estimate.summary["converged"], prepared.warnings + estimate.warnings()
-        axes, norms = tuple(data.prism.centres(cells)), tuple(estimate.gradient_norms)
-        result = Result(axes, a_convex, a_convex, None, norms, summary, converged, warnings)
+            first_time = convexification.first_time
+            parts = pick_parts(data, body, refinement.cells, fit_amplitude, first_time, comm, progress)
+        store = Checkpoint(checkpoint, data, settings | parts.identity, resume, comm)
+        solver = LeastSquares(parts.prior(prior), _within(parts, limits), comm)
+        result = _blank(data, parts, {"settings": settings, "ranks": comm.size, "seconds": progress.seconds})
+        if not (reason := parts.why_no_convexification()):
+            with progress.phase("stage 1: convexification"):
+                estimate = convexify(parts.fits, convexification, start, seed, store, comm, progress)
+            result = _convexified(result, estimate, parts)
+        elif refine:
+            progress.say(f"stage 1 is skipped: {reason}")
+            result.summary["convexification"] = {"skipped": reason}
+        else:
+            raise InputError(f"Stage 1 does not apply: {reason}. Let stage 2 run, which needs no stage 1.")
         if refine:
             with progress.phase("stage 2: refinement"):
-                result = refine_stage(result, prepared, limits, refinement, store, comm, progress)
-        return result
+                a = np.zeros(parts.cells) if refinement.from_zero else result.a / parts.record.unit
+                method = GaussNewton(solver, refinement.weight, parts.share, comm)
+                refined = stage.refine(parts.bands, a, method, refinement.max_steps, store, progress)
+                result = _refined(result, refined, parts, limits)
+        return Result.of(result)
+
+
+def _within(parts: Parts, limits: tuple[float, float]) -> Bounds:
+    """The bounds without units. Outside a body they hold a at 0."""
+    low, high = (x / parts.record.unit for x in limits)
+    if parts.body is None:
+        return low, high
+    return np.where(parts.body.inside, low, 0.0), np.where(parts.body.inside, high, 0.0)
+
+
+def _blank(data: Measurements, parts: Parts, run: dict[str, Any]) -> Reconstruction:
+    return Reconstruction(
+        tuple(data.prism.centres(parts.cells)),
+        np.zeros(parts.cells),
+        summary={"scheme": "regular", "kind": data.kind} | parts.record.summary | parts.summary | run,
+        warnings=(*data.repairs, *parts.record.warnings, *parts.warnings),
+        sources=data.sources,
+        points=data.points,
+        body=parts.body,
+    )
+
+
+def _convexified(result: Reconstruction, estimate: Estimate, parts: Parts) -> Reconstruction:
+    a = estimate.on_cells(parts.cells) * parts.record.unit
+    return replace(
+        result,
+        a=a,
+        a_convex=a,
+        gradient_norms=tuple(estimate.gradient_norms),
+        summary=result.summary | {"convexification": estimate.summary},
+        converged=estimate.summary["converged"],
+        warnings=result.warnings + estimate.warnings(),
+    )
+
+
+def _refined(
+    result: Reconstruction, refined: stage.Refined, parts: Parts, limits: tuple[float, float]
+) -> Reconstruction:
+    last, inside = refined.iterate, True if parts.body is None else parts.body.inside
+    resolved = last.spectrum.resolved(last.size).reshape(parts.cells)
+    figures, instrument = trust.fit(refined, resolved), trust.instrument(refined)
+    report = {
+        "weight": last.weight / last.noise**2,
+        "steps": refined.steps,
+        "converged": last.settled,
+        "cells": list(parts.cells),
+    }
+    summary = result.summary | {"refinement": report, "fit": figures, "instrument": instrument}
+    summary["amplitude"] *= trust.amplitude_factor(refined)
+    warnings = trust.warnings(
+        refined, figures, trust.pinned_share(last.a, _within(parts, limits)), parts.medium
+    )
+    if not last.settled:
+        warnings.append(f"Stage 2 had not settled after {refined.steps} steps.")
+    return replace(
+        result,
+        a=np.where(inside, (last.a * parts.record.unit).clip(*limits), 0.0),
+        resolution=trust.resolution(resolved, parts.record.survey.prism) * result.prism.length,
+        summary=summary,
+        converged=result.converged and last.settled,
+        warnings=(*result.warnings, *warnings),
+    )

@@ -12,7 +12,7 @@ from fem_gelfand.cli import settings
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
 from fem_gelfand.problem.result import fit_in_words
-from fem_gelfand.runtime.installation import MissingDependencyError
+from fem_gelfand.runtime.installation import MissingDependencyError, SetupError
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -23,6 +23,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("-o", "--output", type=Path, required=True, metavar="DIR", help="the folder for the result")
     add("--min", type=float, metavar="A", help="a lower bound on a in stage 2, in the data's units")
     add("--max", type=float, metavar="A", help="an upper bound on a")
+    add("--prior", choices=("tv", "smooth"), help="of stage 2: tv, the default, keeps edges")
+    add(
+        "--body",
+        type=Path,
+        metavar="FILE",
+        help="a bounded body: a gmsh geometry (.geo, .step) or mesh (.msh)",
+    )
     add("--no-refine", action="store_true", help="stop after stage 1")
     add(
         "--scheme", choices=("regular", "printed"), default="regular", help="printed: the paper's, as printed"
@@ -44,7 +51,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace, session: Session) -> int:
     from fem_gelfand.runtime.parallel import on_root  # noqa: I001  (says how to get a missing solver)
-    from fem_gelfand.io.results import early_renderer, prepare_folder, save_result
+    from fem_gelfand.io.folder import prepare_folder
+    from fem_gelfand.result import early_renderer, save_result
     from mpi4py import MPI
 
     chosen, folder = _settings(arguments), arguments.output
@@ -82,6 +90,8 @@ def _invert(
         return fg.invert(
             data,
             bounds=bounds,
+            prior=arguments.prior or "tv",
+            body=arguments.body,
             refine=not arguments.no_refine,
             scheme=arguments.scheme,
             start=arguments.start,
@@ -93,7 +103,7 @@ def _invert(
             **chosen,
         )
     except InputError as error:
-        if str(error).startswith(str(checkpoint)):
+        if isinstance(error, SetupError) or str(error).startswith((str(checkpoint), str(arguments.body))):
             raise
         raise InputError(f"{arguments.data}: {error}") from error
 
@@ -102,6 +112,8 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
     """The settings of the stages that will run. A flag of any other is refused."""
     classes = {"convexification": fg.Convexification, "refinement": fg.Refinement, "printed": fg.Printed}
     given = {name: settings.given(arguments, kind) for name, kind in classes.items()}
+    if arguments.prior and (arguments.no_refine or arguments.scheme == "printed"):
+        raise InputError("--prior is for stage 2, which will not run. Leave it out.")
     if arguments.scheme == "printed":
         running, reason = ["printed"], "does not apply to --scheme printed"
         given["run"] = {name: True for name in ("fit_amplitude", "resume") if getattr(arguments, name)}

@@ -1,78 +1,123 @@
-"""The map from a to the modes of the heat traces, with its tangent and its adjoint."""
+"""Heat in an unbounded medium: u_t = Δu + au, for each source of a survey."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from math import gcd, prod
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.base.errors import ConvergenceError
-from fem_gelfand.fem.line import kronecker
+from fem_gelfand.models.born import BornKernel
+from fem_gelfand.models.heat_shot import HeatShot
+from fem_gelfand.models.model import Model, together
 from fem_gelfand.models.ratio import RatioStepper
-from fem_gelfand.refinement.trace_modes import TraceModes
+from fem_gelfand.models.ratio_space import Clock, RatioSpace, Resolution, graded_lines
+from fem_gelfand.problem.prism import Prism
+from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import total
 
+RESOLUTIONS = {
+    2: ((Resolution(4, 5, 3.5), 1e4), (Resolution(5, 6, 4), 6e4), (Resolution(5, 8, 5), 1.5e5)),
+    3: ((Resolution(4, 4, 3.2), 1.5e4), (Resolution(4, 5, 3.5), 3e4)),
+}
+"""By dimension: meshes, each with one source's signal-to-noise ratio at which its error is about the noise."""
+MODES = {2: 200, 3: 750}
+"""For one source. A survey has this times the cube root of the number of its sources."""
 
-class HeatModel:
-    """Derivatives are exact for the discrete model, at the coefficient of the last `solve`.
 
-    Every method is collective. Fields stay distributed; arguments and results are the same on every rank.
+def resolution_for(survey: Survey, signal: float) -> tuple[Resolution, float]:
+    """The coarsest mesh whose error is below the noise, or the finest, and the ratio at which it is not."""
+    options, root = RESOLUTIONS[survey.prism.dim], np.sqrt(len(survey.sources))
+    resolution, limit = next((option for option in options if signal < root * option[1]), options[-1])
+    return resolution, float(root * limit)
 
-    Args:
-        edges: Of the cells on which a is constant.
 
-    Attributes:
-        tolerance: Of the linear solves.
+class HeatModel(Model):
+    """A curve's output is z = ln(u/u0) at the clock's steps and then, if any sensor reads it, ∂z/∂x1.
+
+    A solve costs one sweep through time for each source, whatever the number of sensors. Teams of ranks
+    share the sources, and the ranks of a team share space.
     """
 
-    def __init__(self, stepper: RatioStepper, modes: TraceModes, edges: Sequence[Array]) -> None:
-        self._stepper, self._modes, self.tolerance = stepper, modes, 1e-10
-        space = stepper.space
-        self._comm, self._shape = space.slabs.comm, space.slabs.local_shape
-        self._means = space.slabs.restricted(
-            [line.cell_means(x) for line, x in zip(space.lines, edges, strict=True)]
-        )
-        self._value = space.sampler(modes.points)
-        self._slope = space.sampler(modes.points[modes.first_neumann :], axis=0)
+    def __init__(
+        self, survey: Survey, cells: Sequence[int], clock: Clock, resolution: Resolution, comm: MPI.Comm
+    ) -> None:
+        self.shape, self._survey, self._clock, self._comm = tuple(cells), survey, clock, comm
+        count = len(survey.sources)
+        self.most_modes = round(MODES[survey.prism.dim] * count ** (1 / 3))
+        self._points, self._slopes = survey.offsets(), survey.slopes[survey.pairs[:, 1]]
+        self._parts = 1 + int(self._slopes.any())
+        teams = gcd(count, comm.size) if count < 4 * comm.size else comm.size
+        self._team = comm.Split(comm.rank % teams)
+        self._shots: list[tuple[slice, HeatShot]] = []
+        self._kernels: dict[int, BornKernel] = {}
+        for index in np.unique(survey.pairs[:, 0]).tolist():
+            curves, source = survey.curves_of(index), survey.sources[index]
+            prism, points = (
+                Prism(survey.prism.lower - source, survey.prism.upper - source),
+                self._points[curves],
+            )
+            lines = graded_lines(prism, clock.times[-1], resolution, points)
+            self._kernels[index] = BornKernel(lines, clock.times[1:], prism.nodes(cells))
+            if index % teams == comm.rank % teams:
+                stepper = RatioStepper(
+                    RatioSpace(prism, clock.times[-1], resolution, self._team, points), clock
+                )
+                self._shots.append(
+                    (curves, HeatShot(stepper, points, self._slopes[curves], prism.nodes(cells)))
+                )
 
-    def solve(self, a: Array) -> tuple[Array, Array]:
-        """z, (steps, traces), and z_x1, (steps, Neumann traces)."""
-        self._a = kronecker(self._means, a).ravel()
-        steps = self._stepper.sweep(self._a, lambda _: self._a[None], self.tolerance)
-        self._rho = np.array([1 + w[0] for _, w in steps])
-        self._at_sensors, slope = self._sampled(self._rho)
-        if not (self._at_sensors > 0).all():
-            raise ConvergenceError("The heat field of a trial coefficient outruns the time steps.")
-        self._z_x1 = slope / self._at_sensors[:, self._modes.first_neumann :]
-        return np.log(self._at_sensors), self._z_x1
+    def interpolation(self, times: Array) -> Array:
+        """(len(times), steps): from a curve's values at the steps to those at `times`."""
+        return self._clock.interpolation(times)[:, 1:]
+
+    def solve(self, a: Array) -> Array:
+        return self._gathered(1, lambda shot: shot.solve(a, self.tolerance))[0]
 
     def tangent(self, directions: Array) -> Array:
-        """(batch, traces, modes): the derivatives of the modes along changes of a, (batch, cells)."""
-        shaped = directions.reshape(-1, *(m.shape[1] for m in self._means))
-        changes = kronecker(self._means, shaped).reshape(len(directions), -1)
-        steps = self._stepper.sweep(self._a, lambda n: changes * self._rho[n - 1], self.tolerance)
-        values, slopes = (np.stack(x, 1) for x in zip(*(self._sampled(w) for _, w in steps), strict=True))
-        z, later = values / self._at_sensors, slice(self._modes.first_neumann, None)
-        z_x1 = slopes / self._at_sensors[:, later] - self._z_x1 * z[..., later]
-        return np.array([self._modes(*pair) for pair in zip(z, z_x1, strict=True)])
+        return self._gathered(len(directions), lambda shot: shot.tangent(directions, self.tolerance))
 
     def adjoint(self, weights: Array) -> Array:
-        """(batch, cells): the gradients of sums of the modes with `weights`, (batch, traces, modes)."""
-        later = slice(self._modes.first_neumann, None)
-        value, slope = self._value.T, self._slope.T
+        both = np.zeros((*weights.shape[:2], 2, len(self._clock.times) - 1))
+        both[:, :, : self._parts] = weights.reshape(*weights.shape[:2], self._parts, -1)
+        gradients = np.zeros((len(weights), prod(self.shape)))
+        with together(self._comm):
+            for curves, shot in self._shots:
+                gradients += shot.adjoint(both[:, curves], self.tolerance)
+        return self._summed(gradients)
 
-        def source(n: int) -> Array:
-            of_z, of_slope = self._modes.transposed(weights, n - 1)
-            of_z[:, later] -= of_slope * self._z_x1[n - 1]
-            rho = self._at_sensors[n - 1]
-            return np.ascontiguousarray((value @ (of_z / rho).T + slope @ (of_slope / rho[later]).T).T)
+    def rows(self, curves: Array, weights: Array) -> Array:
+        return self._born(curves, weights, BornKernel.__call__)
 
-        steps = self._stepper.sweep(self._a, source, self.tolerance, transpose=True)
-        nodal = sum(multiplier * self._rho[n - 1] for n, multiplier in steps)
-        cells = kronecker([m.T for m in self._means], np.reshape(nodal, (len(weights), *self._shape)))
-        return total(self._comm, cells.reshape(len(weights), -1))
+    def sketch(self, curves: Array, weights: Array, factors: Sequence[Array]) -> Array:
+        return self._born(curves, weights, lambda kernel, *where: kernel.of_products(factors, *where))
 
-    def _sampled(self, fields: Array) -> tuple[Array, Array]:
-        value, slope = (
-            total(self._comm, np.array([m @ w for w in fields])) for m in (self._value, self._slope)
+    def destroy(self) -> None:
+        for _, shot in self._shots:
+            shot.stepper.destroy()
+        self._team.Free()
+
+    def _gathered(self, batch: int, work: Callable[[HeatShot], Array]) -> Array:
+        outputs = np.zeros((batch, len(self._points), self._parts, len(self._clock.times) - 1))
+        with together(self._comm):
+            for curves, shot in self._shots:
+                outputs[:, curves] = work(shot)[..., : self._parts, :]
+        return self._summed(outputs).reshape(batch, len(self._points), -1)
+
+    def _summed(self, part: Array) -> Array:
+        """Over the teams."""
+        return (
+            part if self._team.size == self._comm.size else total(self._comm, part * (self._team.rank == 0))
         )
-        return value, slope
+
+    def _born(
+        self, curves: Array, weights: Array, apply: Callable[[BornKernel, Array, bool], Array]
+    ) -> Array:
+        sources, results = self._survey.pairs[curves, 0], []
+        weights = weights.astype(np.float32).reshape(*weights.shape[:2], self._parts, -1)
+        for index in np.unique(sources).tolist():
+            kernel, some, sums = self._kernels[index], curves[sources == index], weights[sources == index]
+            results.append(sums[:, :, 0] @ apply(kernel, self._points[some], False))
+            if (slopes := self._slopes[some]).any():
+                results[-1][slopes] += sums[slopes, :, 1] @ apply(kernel, self._points[some[slopes]], True)
+        return results[0] if len(results) == 1 else np.concatenate(results)

@@ -1,12 +1,28 @@
 """What stage 2 asks of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import reduce
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import ConvergenceError
+
+
+@contextmanager
+def together(comm: MPI.Comm) -> Iterator[None]:
+    """For solves that the ranks do apart: if one rank's fail, all raise. Collective."""
+    failure = None
+    try:
+        yield
+    except ConvergenceError as error:
+        failure = error
+    for shared in comm.allgather(failure):
+        if shared is not None:
+            raise shared
 
 
 class Model(ABC):

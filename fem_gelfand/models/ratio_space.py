@@ -13,8 +13,8 @@ from fem_gelfand.problem.prism import Prism, grid_points
 
 ORDER = 5
 """Of the backward differences in time."""
-GROWTH = 4.0
-"""The ratio of neighbouring elements outside the prism, roughly."""
+SENSOR_GROWTH, GROWTH = 1.4, 4.0
+"""The ratio of neighbouring elements outside the prism: as far as the sensors, and roughly, beyond."""
 
 
 @dataclass(frozen=True)
@@ -32,20 +32,33 @@ class Resolution:
     steps: float
 
 
-class RatioSpace:
-    """Spectral elements on a graded box around the prism and the source, which is at the origin."""
+def graded_lines(
+    prism: Prism, duration: float, resolution: Resolution, points: Array | None = None
+) -> list[Line]:
+    """The axes of a box around the prism, any sensors, and the source, which is at the origin."""
+    lines = []
+    # The boundary at distance d from them costs about exp(-d²/t) of the signal.
+    margin = 2.5 * np.sqrt(duration) + 0.3
+    for axis, inner in enumerate(prism.nodes(prism.counts(resolution.elements))):
+        size, sensors = inner[1] - inner[0], inner if points is None else points[:, axis]
+        left = _graded(size, inner[0] - sensors.min(), inner[0], margin)
+        right = _graded(size, sensors.max() - inner[-1], -inner[-1], margin)
+        lines.append(Line.shared(np.r_[inner[0] - left[::-1], inner, inner[-1] + right], resolution.degree))
+    return lines
 
-    def __init__(self, prism: Prism, duration: float, resolution: Resolution, comm: MPI.Comm) -> None:
-        self.prism = prism
-        self.lines = []
-        # The boundary at distance d from the prism and the source costs about exp(-d²/t) of the signal.
-        margin = 2.5 * np.sqrt(duration) + 0.3
-        for inner in prism.nodes(prism.counts(resolution.elements)):
-            size = inner[1] - inner[0]
-            left = _graded(size, margin + np.clip(inner[0], 0, margin))
-            right = _graded(size, margin + np.clip(-inner[-1], 0, margin))
-            breaks = np.r_[inner[0] - left[::-1], inner, inner[-1] + right]
-            self.lines.append(Line.shared(breaks, resolution.degree))
+
+class RatioSpace:
+    """Spectral elements on the tensor product of `graded_lines`."""
+
+    def __init__(
+        self,
+        prism: Prism,
+        duration: float,
+        resolution: Resolution,
+        comm: MPI.Comm,
+        points: Array | None = None,
+    ) -> None:
+        self.prism, self.lines = prism, graded_lines(prism, duration, resolution, points)
         self.slabs = Slabs(comm, [len(line.nodes) for line in self.lines])
 
     def sampler(self, points: Array, axis: int | None = None, side: int = 1) -> sparse.csr_array:
@@ -60,12 +73,19 @@ class RatioSpace:
         return grid_points(self.slabs.restricted([line.nodes for line in self.lines]))
 
 
-def _graded(size: float, distance: float) -> Array:
-    """Distances of breaks from a face, the first about `size` and the last `distance`."""
+def _graded(size: float, sensor: float, source: float, margin: float) -> Array:
+    """Distances of breaks from a face, the first about `size`, with a sensor and the source that far out."""
+    near = [0.0]
+    while near[-1] < sensor - 1e-9:
+        near.append(near[-1] + size)
+        size *= SENSOR_GROWTH
+    distance = margin + np.clip(source - near[-1], 0, margin)
     count = max(2, round(np.log1p(distance * (GROWTH - 1) / size) / np.log(GROWTH)))
     ratios = np.linspace(1, 3 * GROWTH, 400)
     lengths = size * (ratios[:, None] ** np.arange(count)).sum(1)
-    return size * np.cumsum(np.interp(distance, lengths, ratios) ** np.arange(count))
+    return np.r_[
+        near[1:], near[-1] + size * np.cumsum(np.interp(distance, lengths, ratios) ** np.arange(count))
+    ]
 
 
 class Clock:

@@ -1,7 +1,6 @@
-"""From the modes of all heat traces to the few hundred numbers that say anything about a."""
+"""From the numbers of all curves to the few hundred combinations that say anything about a."""
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Iterator, Sequence
 from math import ceil, prod
 
 import numpy as np
@@ -9,122 +8,142 @@ from mpi4py import MPI
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array, add_product
-from fem_gelfand.models.born import BornKernel
-from fem_gelfand.refinement.trace_modes import TraceModes
+from fem_gelfand.models.model import Model
+from fem_gelfand.problem.observations import Observations
+from fem_gelfand.refinement.whitening import Whitening
 from fem_gelfand.runtime.parallel import joined, share, total
 from fem_gelfand.runtime.progress import Progress
 
 BLOCK = 32
-"""Sensors whose rows of the Jacobian are formed at once."""
+"""Curves whose rows of the Jacobian are formed at once."""
 SURPLUS, FEWEST = 12, 3
-"""Each trace keeps its strongest combinations: `SURPLUS` times the final count in all, and `FEWEST` or more.
+"""Each curve keeps its strongest combinations: `SURPLUS` times the final count in all, and `FEWEST` or more.
 
-Their power falls about tenfold from one to the next.
+For heat their power falls about tenfold from one to the next.
 """
+FAINTEST, FEWEST_MODES = 0.03, 200
+"""Past that many modes, one is dropped if a unit change of a moves it by less than this share of its noise."""
 
 
 class Basis:
-    """Orthonormal combinations of the traces' modes. The ranks share the traces; every method is collective.
+    """Combinations of the curves' numbers, whose noise is independent and of variance 1.
+
+    The ranks share the curves, and every method is collective.
 
     Args:
-        within: (this rank's traces, kept, modes): orthonormal combinations within each trace.
-        across: (this rank's traces * kept, combinations): orthonormal combinations of those.
-        mine: Which traces this rank has.
-        traces: Their number on all ranks.
+        within: (this rank's curves, kept, m): combinations within each curve.
+        across: (this rank's curves * kept, combinations): combinations of those.
+        mine: Which curves this rank has.
+        curves: Their number on all ranks.
     """
 
-    def __init__(self, within: Array, across: Array, mine: Array, traces: int, comm: MPI.Comm) -> None:
-        self._across, self._comm, self.shape = across, comm, (traces, within.shape[2])
+    def __init__(self, within: Array, across: Array, mine: Array, curves: int, comm: MPI.Comm) -> None:
+        self._within, self._across, self._mine, self._comm = within, across, mine, comm
+        self.shape = (curves, within.shape[2])
         layout = within, mine, np.arange(len(within) + 1)
-        self._within = sparse.bsr_array(layout, (len(across), prod(self.shape))).tocsr()
+        self._matrix = sparse.bsr_array(layout, (len(across), prod(self.shape))).tocsr()
 
-    def compress(self, modes: Array) -> Array:
-        """From (batch, traces, modes) to (batch, combinations)."""
-        kept = self._within @ modes.reshape(len(modes), -1).T
+    def compress(self, numbers: Array) -> Array:
+        """From (batch, curves, m) to (batch, combinations)."""
+        kept = self._matrix @ numbers.reshape(len(numbers), -1).T
         return total(self._comm, kept.T @ self._across)
 
     def expand(self, weights: Array) -> Array:
         """The transpose of `compress`."""
-        modes = total(self._comm, self._within.T @ (self._across @ weights.T))
-        return modes.T.reshape(len(weights), *self.shape)
+        numbers = total(self._comm, self._matrix.T @ (self._across @ weights.T))
+        return numbers.T.reshape(len(weights), *self.shape)
 
-    def fingerprint(self) -> Array:
-        """(combinations, twice as many): fixed random sums, few but enough to tell the combinations apart."""
-        rng, size, sums = np.random.default_rng(0), prod(self.shape), 2 * self._across.shape[1]
-        places = np.arange(size), rng.permutation(size) % sums
-        signs = sparse.csr_array((rng.choice([-1.0, 1.0], size), places), (size, sums))
-        return total(self._comm, (self._within @ signs).T @ self._across).T
+    def jacobian(self, model: Model, observations: Observations, progress: Progress) -> Array:
+        """(combinations, cells), from the model's rows. Those are formed a few at a time, and never stored."""
+        kept, cells = self._within.shape[1], prod(model.shape)
+        single = np.zeros((self._across.shape[1], cells), np.float32)
+        for block in _blocks(len(self._mine)):
+            curves = self._mine[block]
+            rows = model.rows(curves, self._within[block] @ observations.operator[curves])
+            weights = self._across[block.start * kept : block.stop * kept].T.astype(np.float32)
+            add_product(single, weights, rows.reshape(-1, cells))
+            progress.tick(f"  sensitivities: {block.stop / len(self._mine):.0%}")
+        return total(self._comm, single).astype(float)
+
+    def turned(self, turn: Array) -> "Basis":
+        """With the combinations of these that the columns of `turn` give."""
+        return Basis(self._within, self._across @ turn, self._mine, self.shape[0], self._comm)
+
+
+def probes(shape: Sequence[int], count: int) -> list[Array]:
+    """Random coefficients for `Model.sketch`, whose cells are uncorrelated and of variance 1."""
+    rng = np.random.default_rng(0)
+    return [rng.standard_normal((cells, count), np.float32) for cells in shape]
+
+
+def sketched(model: Model, curves: Array, weights: Array, factors: Sequence[Array]) -> Array:
+    """`Model.sketch` for any number of curves."""
+    sketch = np.empty((*weights.shape[:2], factors[0].shape[1]), np.float32)
+    for block in _blocks(len(curves)):
+        sketch[block] = model.sketch(curves[block], weights[block], factors)
+    return sketch
 
 
 def leading_modes(
-    modes: TraceModes,
-    kernel: BornKernel,
-    count: int,
-    free_offset: bool,
-    comm: MPI.Comm,
-    progress: Progress,
+    model: Model, observations: Observations, whitening: Whitening, comm: MPI.Comm, progress: Progress
 ) -> tuple[Basis, Array]:
-    """The leading left singular vectors of the Jacobian at a = 0, by a randomised range finder.
-
-    That Jacobian is never stored: its rows are formed once, a few sensors at a time.
-
-    Args:
-        free_offset: Make them blind to a constant in z, that is, to the source's strength.
+    """The leading left singular vectors of the whitened rows, by a randomised range finder. Collective.
 
     Returns:
-        At most `count` of them, and the Jacobian in them, on every rank.
+        At most the model's `most_modes` of them, strongest first, and the Jacobian in them, on every rank.
     """
-    traces, width = modes.data.shape
-    kept = min(max(ceil(SURPLUS * count / traces), FEWEST), width)
-    # The blocks are dealt in turn, since the Neumann traces come last and cost twice as much.
-    mine = np.flatnonzero(np.arange(traces) // BLOCK % comm.size == comm.rank)
-    size = len(mine)
-    blocks = [slice(i, min(i + BLOCK, size)) for i in range(0, size, BLOCK)]
-
-    rng = np.random.default_rng(0)
-    probes = [rng.standard_normal((cells, count), np.float32) for cells in kernel.shape]
-    within, sketch = np.empty((size, kept, width)), np.empty((size, kept, count))
-    for block in blocks:
-        rows = _rows(modes, mine[block], np.eye(width), partial(kernel.of_products, probes)).astype(float)
-        within[block] = np.linalg.eigh(rows @ rows.swapaxes(1, 2))[1][..., -kept:].swapaxes(1, 2)
+    curves, width = observations.data.shape
+    count = min(model.most_modes, curves * width, 2 * prod(model.shape))
+    # A shared unknown is pinned by combinations that a hardly moves, so each curve keeps those too.
+    reach = (
+        int(np.linalg.matrix_rank(whitening.shared[:: 1 + curves // 50]).max())
+        if whitening.shared.size
+        else 0
+    )
+    kept = min(max(ceil(SURPLUS * count / curves), FEWEST) + reach, width)
+    # The blocks are dealt in turn, since curves of like cost lie together.
+    mine = np.flatnonzero(np.arange(curves) // BLOCK % comm.size == comm.rank)
+    factors, shared = probes(model.shape, count), whitening.shared[mine]
+    within, sketch = np.empty((len(mine), kept, width)), np.empty((len(mine), kept, count))
+    for block in _blocks(len(mine)):
+        some = mine[block]
+        rows = model.sketch(some, whitening.within[some] @ observations.operator[some], factors).astype(float)
+        own, pinning = (x @ x.swapaxes(1, 2) for x in (rows, shared[block]))
+        scale = np.einsum("cii->c", own) / (np.einsum("cii->c", pinning) + 1e-100)
+        within[block] = np.linalg.eigh(own + scale[:, None, None] * pinning)[1][..., -kept:].swapaxes(1, 2)
         sketch[block] = within[block] @ rows
-        progress.tick(f"  compressing: {block.stop / size / 2:.0%}")
+        progress.tick(f"  compressing: {block.stop / len(mine):.0%}")
 
-    across, offset = sketch.reshape(-1, count), None
-    if free_offset:
-        offset = (within @ modes.offset[mine, :, None]).ravel()
-        offset /= np.sqrt(comm.allreduce(offset @ offset))
+    # What is kept of the shared unknowns' directions, whitened anew.
+    spread = (within @ shared).reshape(len(mine) * kept, shared.shape[2]) * whitening.sizes
+    left, sizes, _ = np.linalg.svd(np.concatenate(comm.allgather(spread)), full_matrices=False)
+    left = left[sum(comm.allgather(len(spread))[: comm.rank]) :][: len(spread)]
+
+    def whiten(columns: Array) -> None:
+        if sizes.size:
+            add_product(columns, -left * Whitening.removed(sizes), total(comm, left.T @ columns))
+
+    across = sketch.reshape(-1, count)
+    whiten(across)
+    across = across @ _orthonormaliser(across, comm)
     # Twice, since the Gram matrix loses the orthogonality of the weakest directions.
-    across = across @ _orthonormaliser(across, offset, comm)
-    turn = _orthonormaliser(across, offset, comm)
-
-    single = np.zeros((across.shape[1], kernel.cells), np.float32)
-    for block in blocks:
-        rows = _rows(modes, mine[block], within[block], kernel).reshape(-1, kernel.cells)
-        add_product(single, across[block.start * kept : block.stop * kept].T.astype(np.float32), rows)
-        progress.tick(f"  compressing: {0.5 + block.stop / size / 2:.0%}")
-    jacobian = total(comm, single).astype(float)
-    cells = jacobian[:, share(kernel.cells, comm.rank, comm.size)]
-    turn = turn @ np.linalg.eigh(turn.T @ total(comm, cells @ cells.T) @ turn)[1][:, ::-1]
+    turn = _orthonormaliser(across, comm)
+    whiten(across)
+    basis = Basis(within @ whitening.within[mine], across, mine, curves, comm)
+    jacobian = basis.jacobian(model, observations, progress)
+    cells = jacobian[:, share(jacobian.shape[1], comm.rank, comm.size)]
+    powers, axes = np.linalg.eigh(turn.T @ total(comm, cells @ cells.T) @ turn)
+    turn = turn @ axes[:, ::-1][:, : max(np.count_nonzero(powers > FAINTEST**2), FEWEST_MODES)]
     part = turn.T[share(turn.shape[1], comm.rank, comm.size)] @ jacobian
-    return Basis(within, across @ turn, mine, traces, comm), joined(comm, part)
+    return basis.turned(turn), joined(comm, part)
 
 
-def _rows(modes: TraceModes, sensors: Array, sums: Array, kernel: Callable[[Array, bool], Array]) -> Array:
-    """(sensors, sums, columns): sums of the modes of some traces, whose values and slopes `kernel` gives."""
-    sums = np.broadcast_to(sums, (len(sensors), *sums.shape[-2:]))
-    rows = (sums @ modes.of_z[sensors]).astype(np.float32) @ kernel(modes.points[sensors], False)
-    later = slice(np.searchsorted(sensors, modes.first_neumann), None)
-    if len(neumann := sensors[later]):
-        of_slope = sums[later] @ modes.of_slope[neumann - modes.first_neumann]
-        rows[later] += of_slope.astype(np.float32) @ kernel(modes.points[neumann], True)
-    return rows
+def _blocks(count: int) -> Iterator[slice]:
+    return (slice(i, min(i + BLOCK, count)) for i in range(0, count, BLOCK))
 
 
-def _orthonormaliser(columns: Array, offset: Array | None, comm: MPI.Comm) -> Array:
-    """Takes the unit vector `offset` out of `columns`, and returns the factor that makes them orthonormal."""
-    if offset is not None:
-        add_product(columns, -offset[:, None], total(comm, offset @ columns)[None])
+def _orthonormaliser(columns: Array, comm: MPI.Comm) -> Array:
+    """The factor that makes `columns` orthonormal, less those that are lost in round-off."""
     powers, axes = np.linalg.eigh(total(comm, columns.T @ columns))
     kept = powers > 1e-13 * powers[-1]
     return axes[:, kept] / np.sqrt(powers[kept])

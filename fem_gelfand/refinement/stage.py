@@ -1,74 +1,111 @@
-"""Stage 2: from the result of stage 1 to the refined one, in the user's units."""
+"""Stage 2: fit each of a record's bands in turn, with as much of the instrument as the evidence asks for."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+import json
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import islice
 
 import numpy as np
-from mpi4py import MPI
 
-from fem_gelfand.instrument.preparation import Prepared
-from fem_gelfand.problem.result import Result
-from fem_gelfand.problem.settings import Refinement
-from fem_gelfand.refinement import trust
-from fem_gelfand.refinement.gauss_newton import gauss_newton
-from fem_gelfand.refinement.heat import HeatMisfit
-from fem_gelfand.refinement.misfit import Misfit
-from fem_gelfand.refinement.total_variation import TotalVariation
+from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.base.errors import ConvergenceError
+from fem_gelfand.models.model import Model
+from fem_gelfand.problem.observations import Observations
+from fem_gelfand.refinement.evidence import Evidence, Verdict
+from fem_gelfand.refinement.fit import Fit
+from fem_gelfand.refinement.gauss_newton import GaussNewton, Iterate
+from fem_gelfand.refinement.priors import Bounds
+from fem_gelfand.refinement.whitening import Whitening
 from fem_gelfand.runtime.checkpoint import Checkpoint
 from fem_gelfand.runtime.progress import Progress
 
+Band = Callable[[], tuple[Model, Observations]]
+"""Builds one fit's model and observations. Waves have several, of rising frequency."""
+
+PASSING_STEPS = 3
+"""The most steps on a band that only leads to the next one."""
+MOST_ROUNDS = 4
+"""Of fitting the last band and weighing the instrument's terms again."""
+
+
+@dataclass(frozen=True, eq=False)
+class Refined:
+    """The answer of stage 2, without units, the same on every rank."""
+
+    iterate: Iterate
+    steps: int
+    observations: Observations
+    whitening: Whitening
+    verdict: Verdict
+
+    @cached_property
+    def fitted(self) -> dict[str, Array]:
+        """The unknowns of the terms that have a spread, less their centres."""
+        return self.whitening.fitted(self.iterate.residual.whole)
+
 
 def refine(
-    result: Result,
-    prepared: Prepared,
-    bounds: tuple[float, float],
-    settings: Refinement,
+    bands: Sequence[Band],
+    a: Array,
+    method: GaussNewton,
+    max_steps: int,
     checkpoint: Checkpoint,
-    comm: MPI.Comm,
     progress: Progress,
-) -> Result:
-    kind = result.summary["kind"]
-    prism, unit, cells = prepared.traces.prism, prepared.unit, result.a.shape
-    misfits: Sequence[Misfit]
-    if prepared.waves is not None:
-        from fem_gelfand.refinement.wave import wave_misfits
+) -> Refined:
+    """From `a`, or from where the checkpoint left off. Collective."""
+    state, solver, comm = checkpoint.state, method.solver, method.comm
+    first, taken, steps = map(int, state.get("place", (0, 0, 0)))
+    a, noise = state.get("a", a.clip(*solver.bounds)), float(state.get("noise", np.inf))
+    spreads: dict[str, float] | None = json.loads(str(state.get("spreads", "null")))
+    if "place" in state:
+        solver.multipliers = [state["slope_multiplier"], state["bound_multiplier"]]
 
-        misfits = wave_misfits(prepared.waves, prism, cells, comm, progress)
-    else:
-        misfits = [
-            HeatMisfit(
-                prepared.traces, cells, prepared.traces.free_amplitude, comm, progress, checkpoint.state
-            )
-        ]
-    limits = (bounds[0] / unit, bounds[1] / unit)
-    # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
-    share = 2.0 if kind == "heat" and prism.dim == 2 else 1.0
-    prior = TotalVariation(prism.sides, cells, limits, comm)
-    start = np.zeros(cells) if settings.from_zero else result.a / unit
-    try:
-        refined, steps = gauss_newton(misfits, start, prior, settings, share, checkpoint, progress)
-    finally:
-        for misfit in misfits:
-            misfit.destroy()
+    def keep(band: int) -> None:
+        slope, bound = solver.multipliers
+        arrays = {"slope_multiplier": slope, "bound_multiplier": bound, "spreads": json.dumps(spreads)}
+        checkpoint.update(a=a, place=(band, taken, steps), noise=noise, **arrays)
 
-    report = {
-        "weight": refined.weight / refined.noise**2,
-        "steps": steps,
-        "converged": refined.settled,
-        "cells": list(cells),
-    }
-    summary: dict[str, Any] = result.summary | {"refinement": report, "fit": trust.fit(refined)}
-    if isinstance(misfits[-1], HeatMisfit):
-        summary["amplitude"] *= float(np.exp(misfits[-1].offset))
-    warnings = [*result.warnings, *trust.misfit_warnings(refined, limits, kind)]
-    if not refined.settled:
-        warnings.append(f"Stage 2 had not settled after {steps} steps.")
-    return replace(
-        result,
-        a=(refined.a * unit).clip(*bounds),
-        resolution=trust.resolution(refined, prism) * prepared.length,
-        summary=summary,
-        converged=result.converged and refined.settled,
-        warnings=tuple(warnings),
-    )
+    for band in range(min(first, len(bands) - 1), len(bands)):
+        final = band == len(bands) - 1
+        with ExitStack() as stack:
+            model, observations = bands[band]()
+            stack.callback(model.destroy)
+            evidence = Evidence(model, observations, comm)
+            a, residual = _admissible(model, observations, a, solver.bounds)
+            if spreads is None:
+                spreads = evidence(residual, a, {}).spreads
+            for _ in range(MOST_ROUNDS):
+                fit = Fit(model, observations, Whitening(observations, spreads), comm, progress)
+                most = max((max_steps if final else PASSING_STEPS) - taken, 1)
+                for now in islice(method.steps(fit, a, noise, final), most):
+                    a, noise, taken, steps = now.a, now.noise, taken + 1, steps + 1
+                    misfit = rms(now.residual.modes) ** 2
+                    progress.say(f"  step {steps}: χ² a mode {misfit:.3g}, a changed by {now.change:.1%}")
+                    if not (now.settled or now.stuck):
+                        keep(band)
+                if not final:
+                    break
+                verdict = evidence(now.residual.whole, a, spreads)
+                if verdict.spreads == fit.whitening.spreads or taken >= max_steps:
+                    break
+                spreads, noise = verdict.spreads, np.inf
+                progress.say(
+                    f"  fitting the instrument's {', '.join(x for x in spreads if spreads[x]) or 'nothing'}"
+                )
+        if not final:
+            taken, noise, spreads = 0, np.inf, None
+            keep(band + 1)
+    return Refined(now, steps, observations, fit.whitening, verdict)
+
+
+def _admissible(model: Model, observations: Observations, a: Array, bounds: Bounds) -> tuple[Array, Array]:
+    """`a`, shrunk if the model cannot follow it, and its residual."""
+    model.tolerance = 1e-5
+    for _ in range(8):
+        try:
+            return a, observations.data - observations.predicted(model.solve(a))
+        except ConvergenceError:
+            a = (a / 2).clip(*bounds)
+    return a, observations.data - observations.predicted(model.solve(a))
