@@ -1,20 +1,40 @@
 """fem-gelfand simulate"""
 
 import math
+import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import fem_gelfand as fg
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
-from fem_gelfand.io.measurements import check_destination
+from fem_gelfand.io.formats import check_destination
 from fem_gelfand.problem.experiment import STEP, sampling_times, sensor_grid
+from fem_gelfand.problem.instrument import Instrument
 from fem_gelfand.problem.prism import Prism
+from fem_gelfand.runtime.installation import SetupError
 
 OF_PHANTOM = ("value", "dim", "lower", "upper")
+MEDIUM = {
+    "diffusivity": "of heat; default 1",
+    "background": "b in u_t = DΔu + (b + a)u; default 0",
+    "leakage": "κ on the surface of a body",
+    "speed": "of waves; default 1",
+    "amplitude": "the source's strength; default 1",
+}
+INSTRUMENT = {
+    "counts": "count photons, this many in the fullest sample",
+    "dark": "a level added to every sample",
+    "gains": "the standard deviation of the logarithm of each curve's gain",
+    "delay": "the time by which all curves are late",
+    "jitter": "the standard deviation of each curve's own delay",
+    "gate": "the width of the gate over which each sample is taken",
+}
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -44,9 +64,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--source",
         type=float,
         nargs="+",
+        action="append",
         metavar="X",
-        help="a point outside the prism; default: one side below --lower on every axis",
+        help="a point outside the prism, once for each source; default: a side below --lower on every axis",
     )
+    add("--points", type=Path, metavar="FILE", help="a text file with one sensor's coordinates on each line")
     add("--sensors", type=count, metavar="N", help="along a side of a cube of the prism's volume; default 20")
     add("--samples", type=count, metavar="M", help="the number of times; default 800 (heat) or 1600 (wave)")
     spacing = parser.add_mutually_exclusive_group()
@@ -60,10 +82,22 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add(
         "--setup",
-        choices=("exact", "paper"),
+        choices=("exact", "mesh", "paper"),
         default="exact",
-        help="paper: its mollified source and boundary",
+        help="mesh: always by finite elements; paper: its mollified source and boundary",
     )
+    add = parser.add_argument_group(
+        "the medium", "Defaults are the coefficient file's, if it has any."
+    ).add_argument
+    add("--body", type=Path, metavar="FILE", help="a gmsh geometry or mesh that bounds the medium")
+    for name, meaning in MEDIUM.items():
+        add(f"--{name}", type=float, metavar="X", help=meaning)
+    add = parser.add_argument_group("the instrument").add_argument
+    add("--gaussian", action="store_true", help="--noise is the standard deviation of Gaussian noise")
+    for name, meaning in INSTRUMENT.items():
+        add(f"--{name}", type=float, metavar="X", help=meaning)
+    add("--response", type=Path, metavar="FILE", help="the source's course: a text file of time, value lines")
+    add("--reference", action="store_true", help="also record a run with a = 0")
 
 
 def run(arguments: Namespace, session: Session) -> int:
@@ -74,11 +108,13 @@ def run(arguments: Namespace, session: Session) -> int:
         raise InputError("--pulse-width applies to --kind wave only. Leave it out.")
     coefficient = on_root(MPI.COMM_WORLD, lambda: _coefficient(arguments))
     experiment: dict[str, Any] = {
-        "source": arguments.source,
-        "points": None if arguments.sensors is None else _sensors(coefficient.prism, arguments.sensors),
+        "source": _sources(arguments.source),
+        "points": on_root(MPI.COMM_WORLD, lambda: _sensors(arguments, coefficient.prism)),
+        "instrument": on_root(MPI.COMM_WORLD, lambda: _instrument(arguments)),
+        "body": arguments.body,
         "times": _times(arguments),
         "pulse_width": arguments.pulse_width,
-    }
+    } | {name: getattr(arguments, name) for name in MEDIUM}
     on_root(MPI.COMM_WORLD, lambda: check_destination(arguments.output))
     try:
         data = fg.simulate(
@@ -90,20 +126,23 @@ def run(arguments: Namespace, session: Session) -> int:
             quiet=arguments.quiet,
             **{name: value for name, value in experiment.items() if value is not None},
         )
+    except SetupError:
+        raise
     except InputError as error:
         raise InputError(
             f"{arguments.coefficient}: {error}" if arguments.coefficient else str(error)
         ) from error
     on_root(MPI.COMM_WORLD, lambda: data.save(arguments.output))
     if not arguments.quiet:
-        session.say(f"Wrote {arguments.output}: {len(data.times)} times at {len(data.points)} sensors.")
+        each = f", for each of {len(data.sources)} sources" if len(data.sources) > 1 else ""
+        session.say(f"Wrote {arguments.output}: {len(data.times)} times at {len(data.points)} sensors{each}.")
     return 0
 
 
 def _coefficient(arguments: Namespace) -> "fg.Coefficient":
     given = {name: getattr(arguments, name) for name in OF_PHANTOM if getattr(arguments, name) is not None}
     if (path := arguments.coefficient) is None:
-        given.setdefault("dim", len(arguments.lower or arguments.upper or arguments.source or (0, 0)))
+        given.setdefault("dim", len(arguments.lower or arguments.upper or (arguments.source or [(0, 0)])[0]))
         return fg.letter(arguments.phantom, **given)
     if given:
         raise InputError(f"--{next(iter(given))} applies to --phantom only: {path} states it. Leave it out.")
@@ -112,10 +151,43 @@ def _coefficient(arguments: Namespace) -> "fg.Coefficient":
     return fg.load_coefficient(path)
 
 
-def _sensors(prism: Prism, per_side: int) -> Array:
-    if per_side < 3:
-        raise InputError(f"--sensors is {per_side}. Give at least 3 to a side.")
-    return sensor_grid(prism, per_side)
+def _sources(given: list[list[float]] | None) -> list[float] | list[list[float]] | None:
+    if given and len({len(source) for source in given}) > 1:
+        raise InputError("The --source flags differ in their number of coordinates. Give each one point.")
+    return given[0] if given and len(given) == 1 else given
+
+
+def _sensors(arguments: Namespace, prism: Prism) -> Array | None:
+    if arguments.sensors is None:
+        return arguments.points and _numbers(arguments.points, prism.dim)
+    if arguments.points:
+        raise InputError("--sensors and --points both place the sensors. Give one of them.")
+    if arguments.sensors < 3:
+        raise InputError(f"--sensors is {arguments.sensors}. Give at least 3 to a side.")
+    return sensor_grid(prism, arguments.sensors)
+
+
+def _instrument(arguments: Namespace) -> Instrument:
+    given = {name: getattr(arguments, name) for name in ("gaussian", "reference", *INSTRUMENT)}
+    if arguments.response:
+        given["response_times"], given["response"] = _numbers(arguments.response, 2).T
+    return Instrument(**{name: value for name, value in given.items() if value is not None})
+
+
+def _numbers(path: Path, columns: int) -> Array:
+    """The rows of a text file, whose numbers commas or spaces part."""
+    remedy = f"Give {columns} numbers on each line, and begin any other line with #."
+    try:
+        lines = path.read_text("utf-8-sig").replace(",", " ").splitlines()
+        with warnings.catch_warnings(action="ignore"):  # Of an empty file.
+            rows = np.loadtxt(lines, ndmin=2)
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}.") from None
+    except ValueError:
+        raise InputError(f"{path}: It is not a table of numbers. {remedy}") from None
+    if rows.shape[1] != columns:
+        raise InputError(f"{path}: It has {rows.shape[1] if rows.size else 0} columns. {remedy}")
+    return rows
 
 
 def _times(arguments: Namespace) -> Array:

@@ -4,7 +4,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_gelfand.base.errors import ConvergenceError
-from fem_gelfand.fem.direct import use_mumps
+from fem_gelfand.fem.direct import factorise, use_mumps
 
 TOLERANCE = 1e-5
 STALE_ITERATIONS = 12
@@ -31,6 +31,7 @@ class LaggedSolver:
         """Solve until the true residual is small: the one that a Krylov method reports can drift from it."""
         for fresh in (True,) if self._stale else (False, True):
             self._ksp.pc.setReusePreconditioner(not fresh)
+            factorise(self._ksp, "the heat problem's matrix")
             self._ksp.solve(b, x)
             self._stale = self._ksp.getIterationNumber() > STALE_ITERATIONS
             self._matrix.mult(x, self._residual)

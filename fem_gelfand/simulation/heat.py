@@ -1,7 +1,8 @@
-"""Traces of u_t = Δu + au, u(0) = δ, on a graded ball.
+"""Traces of u_t = Δu + au, u(0) = δ.
 
 Early on, u falls by hundreds of orders of magnitude across the prism, which no mesh resolves. Its
-ratio ρ to the heat kernel is smooth, so that is the unknown.
+ratio ρ to the heat kernel is smooth, so that is the unknown. It comes from the integral equation of
+`bridge` where that reaches, and else from finite elements on a graded ball.
 """
 
 import warnings
@@ -19,6 +20,7 @@ from fem_gelfand.fem.projection import project
 from fem_gelfand.fem.sensors import Sensors
 from fem_gelfand.problem.coefficient import Coefficient, dimensionless
 from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.simulation.bridge import bridge_log_ratio
 from fem_gelfand.simulation.stepping import Clock, march
 
 
@@ -54,17 +56,17 @@ class Discretisation:
     clock: Clock
 
     @classmethod
-    def suited_to(cls, coefficient: Coefficient, end: float) -> "Discretisation":
-        """For a source at the origin, and times up to `end`."""
+    def suited_to(cls, coefficient: Coefficient, end: float, beyond: float = 0.0) -> "Discretisation":
+        """For a source at the origin, times up to `end`, and sensors up to `beyond` outside the prism."""
         prism, contrast = coefficient.prism, max(float(np.abs(coefficient.a).max()), 1e-9)
         grade = GRADES[prism.dim]
         size = float(np.clip(grade.decay_lengths / np.sqrt(contrast), grade.finest, grade.size))
-        reach = np.linalg.norm(prism.sides) / 2
+        reach = np.linalg.norm(prism.sides) / 2 + beyond
         # An echo from the sphere is about exp(-gap²/t) of the signal. The flow must leave it everywhere.
         radius = max(reach + 3 * np.sqrt(end), 2 * reach, 0.6 * np.linalg.norm(prism.lower + prism.upper))
         if radius > LARGEST_RADIUS:
             raise InputError(
-                f"The source or the heat's front is over {LARGEST_RADIUS:,} prism lengths away. "
+                f"The source, a sensor or the heat's front is over {LARGEST_RADIUS:,} prism lengths away. "
                 "Give the source, the prism and the times in the same units, with diffusivity 1."
             )
         if prism.sides.max() > grade.aspect * prism.sides.min():
@@ -76,7 +78,7 @@ class Discretisation:
         return cls(3, float(radius), size, grade.growth, clock)
 
 
-def ball_traces(
+def heat_traces(
     coefficient: Coefficient,
     source: Array,
     points: Array,
@@ -84,6 +86,7 @@ def ball_traces(
     times: Array,
     comm: MPI.Comm,
     progress: Progress,
+    on_mesh: bool = False,
 ) -> tuple[Array, Array]:
     """u at `points` (M, P) and ∂u/∂x1 at `neumann_points` (M, Q), on every rank."""
     length, dim = coefficient.prism.length, coefficient.prism.dim
@@ -91,21 +94,25 @@ def ball_traces(
     scaled = dimensionless(coefficient, source)
     t = times[:, None] / length**2
     both = np.concatenate([x, y])
-    scheme = Discretisation.suited_to(scaled, t.max())
-    if scheme.size**2 * np.abs(scaled.a).max() > 4 and comm.rank == 0:
-        warnings.warn(
-            f"|a| times the prism's length squared is {np.abs(scaled.a).max():.3g}, more than the finest "
-            "mesh resolves. The traces may be inaccurate.",
-            stacklevel=3,
-        )
-    z, z_x1 = log_ratio(scaled, both, t[:, 0], scheme, comm, progress)
+    scheme = Discretisation.suited_to(scaled, t.max(), max(scaled.prism.distance(both).max(), 0))
+    found = None if on_mesh else bridge_log_ratio(scaled, both, y, t[:, 0], comm)
+    if found is None:
+        if scheme.size**2 * np.abs(scaled.a).max() > 4 and comm.rank == 0:
+            warnings.warn(
+                f"|a| times the prism's length squared is {np.abs(scaled.a).max():.3g}, more than the finest "
+                "mesh resolves. The traces may be inaccurate.",
+                stacklevel=3,
+            )
+        z, z_x1 = log_ratio(scaled, both, t[:, 0], scheme, comm, progress)
+        found = z, z_x1[:, len(x) :]
+    z, z_x1 = found
     log_u = z - (both**2).sum(1) / (4 * t) - dim / 2 * np.log(4 * np.pi * times[:, None])
     if log_u.max() > LARGEST_LOG:
-        raise _overflow()
+        raise overflow()
     if log_u.max() < -LARGEST_LOG:
         raise InputError("No heat reaches the sensors by the last time. Give later times or a nearer source.")
     u = np.exp(log_u)
-    return u[:, : len(x)], u[:, len(x) :] * (z_x1[:, len(x) :] - y[:, 0] / (2 * t)) / length
+    return u[:, : len(x)], u[:, len(x) :] * (z_x1 - y[:, 0] / (2 * t)) / length
 
 
 def log_ratio(
@@ -127,7 +134,7 @@ def log_ratio(
     with closing(march(rho, a, clock)) as steps:
         for t, log_scale in steps:
             if log_scale > 4 * LARGEST_LOG:
-                raise _overflow()
+                raise overflow()
             ratio = value(rho)
             if not (ratio > 0).all():
                 raise ConvergenceError(
@@ -144,7 +151,7 @@ def log_ratio(
     return next(at_times), next(at_times)
 
 
-def _overflow() -> InputError:
+def overflow() -> InputError:
     return InputError(
         f"The field grows past exp({LARGEST_LOG}), near the largest number that a file can hold. "
         "Use a smaller coefficient or an earlier last time."

@@ -1,7 +1,7 @@
 """The paper's forward set-up: u itself, from a mollified source, with u = 0 on a sphere.
 
 It is kept for comparison. Its logarithm is wrong at early times (docs/paper.md says by how much), which
-is why `forward.heat` solves for a ratio.
+is why `simulation.heat` solves for a ratio.
 """
 
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ from scipy.interpolate import make_interp_spline
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.fem.ball import ball
-from fem_gelfand.fem.direct import use_mumps
+from fem_gelfand.fem.direct import factorise, use_mumps
 from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.projection import project
 from fem_gelfand.fem.sensors import Sensors
@@ -139,6 +139,7 @@ def _march(
                 matrix.assemble()
                 solver.setOperators(matrix)
                 use_mumps(solver, "cholesky")
+                factorise(solver, "the heat problem's matrix")
                 matrix.destroy()
             right.array[:] = (last * now.array_r + earlier * before.array_r) / step
             solver.solve(right, u.x.petsc_vec)

@@ -1,5 +1,9 @@
 """Measurements from a known coefficient."""
 
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
 import numpy as np
 from mpi4py import MPI
 from numpy.typing import ArrayLike
@@ -10,12 +14,16 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem import checks
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.experiment import SAMPLES, sampling_times, sensor_grid
+from fem_gelfand.problem.instrument import Instrument
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.settings import check_choice, check_count
+from fem_gelfand.runtime.parallel import library_call
 from fem_gelfand.runtime.progress import Progress
-from fem_gelfand.simulation.heat import ball_traces
-from fem_gelfand.simulation.mollified import mollified_traces
-from fem_gelfand.simulation.wave import wave_traces
+from fem_gelfand.simulation.field import HEAT_SOLVERS, field
+from fem_gelfand.simulation.recording import Recording
+
+if TYPE_CHECKING:
+    from fem_gelfand.fem.body import BodyLike
 
 
 def simulate(
@@ -29,65 +37,134 @@ def simulate(
     times: ArrayLike | None = None,
     pulse_width: float = 0.02,
     setup: str = "exact",
+    diffusivity: float | None = None,
+    background: float | None = None,
+    speed: float | None = None,
+    amplitude: float = 1.0,
+    instrument: Instrument | None = None,
+    body: "BodyLike | None" = None,
+    leakage: float | None = None,
     quiet: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Measurements:
-    """Solve the forward problem, with unit diffusivity or speed. Collective: every rank gets the record.
+    """Solve the forward problem, and record it. Collective: every rank gets the record.
 
     Args:
-        kind: "heat" for u_t = Δu + au, or "wave" for U_tt = ΔU + aU.
+        kind: "heat" for u_t = DΔu + (b + a)u, or "wave" for U_tt = c²ΔU + aU.
         noise: σ of the factor 1 + σζ on each sample, with ζ uniform on [-1, 1].
-        source: By default the coefficient's, or else one prism length below `lower` on every axis.
-        points: Sensors (P, n) on the boundary: by default the coefficient's, or else a grid of 20 a side.
-            Those on the face of largest x1 also record the x1-derivative.
+        source: (n,), or (S, n) for a survey. By default the coefficient's, or else one prism length below
+            `lower` on every axis.
+        points: Sensors (P, n) on the prism or outside it: by default the coefficient's, or else a grid of
+            20 a side. Those on the face of largest x1 also record the x1-derivative, if the instrument is
+            ideal and there is no body.
         times: By default 800 (heat) or 1,600 (wave) steps of 0.005. The heat field is 0 until t = 0.
         pulse_width: For waves, the standard deviation in time of the source's Gaussian pulse.
-        setup: "exact" for a point source in free space; "paper" for the paper's mollified source in a
-            bounded ball (heat only).
+        setup: "exact" for a point source in free space. For heat, "mesh" is the same problem, always by
+            finite elements, and "paper" is the paper's mollified source in a bounded ball.
+        diffusivity, background, leakage: D, b and a body's κ. By default the coefficient's.
+        speed: c; by default 1.
+        amplitude: The source's strength.
+        instrument: By default an ideal one.
+        body: A gmsh geometry or mesh, or a DOLFINx mesh, that bounds the medium.
     """
-    comm = comm or MPI.COMM_WORLD
-    _check_options(coefficient, kind, seed, setup)
-    prism = coefficient.prism
-    origin = checks.source(_first(source, coefficient.source, prism.lower - prism.length), prism)
-    points = coefficient.points if points is None else points
-    sensors = sensor_grid(prism) if points is None else checks.sensors("points", points, prism)
-    t = checks.times(_first(times, sampling_times(kind)))
-    face = sensors[np.abs(sensors[:, 0] - prism.upper[0]) <= 1e-9 * prism.length]
-    limits.check_record(len(t), len(sensors) + len(face))
-    width = pulse_width if kind == "wave" else None
-
-    def record(dirichlet: Array, neumann: Array) -> Measurements:
-        geometry = prism.lower, prism.upper, origin, sensors, t
-        return Measurements(kind, *geometry, dirichlet, face, neumann, noise, pulse_width=width)
-
-    # A blank record refuses a bad noise level or pulse before the solve.
-    dirichlet, neumann = np.zeros((len(t), len(sensors))), np.zeros((len(t), len(face)))
-    blank = record(dirichlet, neumann)
-    progress = Progress(comm, quiet)
-    with progress.phase(f"simulating {kind} data"):
-        if blank.pulse_width is not None:
-            traces = wave_traces(coefficient, origin, sensors, face, t, blank.pulse_width, comm, progress)
-            dirichlet, neumann = traces
+    instrument = Instrument() if instrument is None else instrument
+    given = {"diffusivity": diffusivity, "background": background, "leakage": leakage, "speed": speed}
+    medium: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
+    _check_options(coefficient, kind, seed, setup, instrument, noise)
+    _check_medium(kind, setup, medium, body)
+    if kind == "heat":
+        medium = {key: getattr(coefficient, key) for key in ("diffusivity", "background", "leakage")} | medium
+        if (body is None) != (medium["leakage"] is None):
+            raise InputError("A `body` and its `leakage` go together. Give both, or neither.")
+    # A blank record refuses bad numbers before the solve.
+    blank = Measurements(
+        kind,
+        **_layout(coefficient, source, points, _first(times, sampling_times(kind)), body, instrument),
+        **medium,
+        noise=None if instrument.counts else noise,
+        pulse_width=pulse_width if kind == "wave" else None,
+        amplitude=amplitude,
+        noise_model=instrument.noise_model,
+        response_times=instrument.response_times,
+        response=instrument.response,
+        gate=instrument.gate,
+    )
+    recording = Recording(instrument, blank, seed)
+    with library_call(comm) as comm, (progress := Progress(comm, quiet)).phase(f"simulating {kind} data"):
+        solve = partial(field, experiment=blank, setup=setup, body=body, comm=comm, progress=progress)
+        if blank.neumann is None:
+            means = {"dirichlet": recording.means(partial(solve, coefficient))}
         else:
-            solve = mollified_traces if setup == "paper" else ball_traces
-            lit = t > 0
-            dirichlet[lit], neumann[lit] = solve(coefficient, origin, sensors, face, t[lit], comm, progress)
-    rng = np.random.default_rng(seed)
-    return record(*(g * (1 + noise * rng.uniform(-1, 1, g.shape)) for g in (dirichlet, neumann)))
+            both = np.split(solve(coefficient, blank.times), [len(blank.points)], 2)
+            means = dict(zip(("dirichlet", "neumann"), both, strict=True))
+        if instrument.reference:
+            empty = partial(solve, replace(coefficient, a=0 * coefficient.a))
+            means["reference"] = recording.means(lambda t: empty(t)[..., : len(blank.points)])
+    traces: dict[str, Any] = dict(zip(means, recording.noisy(*means.values()), strict=True))
+    traces["dirichlet"][np.isnan(blank.stacked("dirichlet"))] = np.nan
+    traces = {key: values if blank.source.ndim == 2 else values[0] for key, values in traces.items()}
+    return replace(blank, **traces | recording.stated(), amplitude=1.0 if instrument.counts else amplitude)
 
 
-def _check_options(coefficient: Coefficient, kind: str, seed: int, setup: str) -> None:
+def _layout(
+    coefficient: Coefficient,
+    source: ArrayLike | None,
+    points: ArrayLike | None,
+    times: ArrayLike,
+    body: "BodyLike | None",
+    instrument: Instrument,
+) -> dict[str, Any]:
+    """The arrays of a blank record."""
+    prism = coefficient.prism
+    source, points = _first(source, coefficient.source), _first(points, coefficient.points)
+    if body is None:
+        origin = checks.source(_first(source, prism.lower - prism.length), prism)
+        sensors = sensor_grid(prism) if points is None else checks.sensors("points", points, prism)
+    elif source is None or points is None:
+        raise InputError("In a body there are no default sources or sensors. Give `source` and `points`.")
+    else:
+        origin = checks.positions(source, prism.dim)
+        sensors = checks.sensors("points", points, prism, in_body=True)
+    off = np.maximum(abs(sensors[:, 0] - prism.upper[0]), prism.distance(sensors))
+    face = sensors[(off <= 1e-9 * prism.length) & (body is None and instrument.is_ideal)]
+    t = checks.times(times)
+    limits.check_record(len(t), len(sensors) + len(face), origin.size // prism.dim)
+
+    def zeros(places: Array) -> Array:
+        return np.zeros((*origin.shape[:-1], len(t), len(places)))
+
+    geometry = {"lower": prism.lower, "upper": prism.upper, "source": origin, "points": sensors, "times": t}
+    return geometry | {"dirichlet": zeros(sensors), "neumann_points": face, "neumann": zeros(face)}
+
+
+def _check_options(
+    coefficient: Coefficient, kind: str, seed: int, setup: str, instrument: Instrument, noise: float
+) -> None:
     if not isinstance(coefficient, Coefficient):
         raise InputError(
             f"`simulate` was given a {type(coefficient).__name__}. "
             "Give it a Coefficient, as `letter` and `load_coefficient` return."
         )
+    if not isinstance(instrument, Instrument):
+        raise InputError(f"`instrument` is a {type(instrument).__name__}. Give an Instrument.")
     check_choice("kind", kind, *SAMPLES)
-    check_choice("setup", setup, "exact", "paper")
+    check_choice("setup", setup, *HEAT_SOLVERS)
     check_count("seed", seed, 0)
-    if setup == "paper" and kind != "heat":
-        raise InputError("The paper's set-up makes heat data only. Leave it out for waves.")
+    if not 0 <= checks.number("noise", noise) < 1:
+        raise InputError(f"`noise` is {noise:g}. Give a fraction from 0 to below 1: 0.01 for 1%.")
+    if instrument.counts and (noise or kind != "heat"):
+        raise InputError("`counts` are for heat, and bring their own noise. Leave out `noise`, or `counts`.")
 
 
-def _first(*choices: ArrayLike | None) -> ArrayLike:
-    return next(choice for choice in choices if choice is not None)
+def _check_medium(kind: str, setup: str, medium: dict[str, Any], body: "BodyLike | None") -> None:
+    if setup != "exact" and (kind != "heat" or body is not None):
+        raise InputError(f'The set-up "{setup}" makes heat data only, and in no body. Leave it out.')
+    if kind != "heat" and body is not None:
+        raise InputError("A `body` is for heat only: waves travel in an unbounded medium. Leave it out.")
+    for key in medium:
+        if (key == "speed") != (kind == "wave"):
+            raise InputError(f"`{key}` does not apply to {kind} data. Leave it out.")
+
+
+def _first(*choices: Any) -> Any:
+    return next((choice for choice in choices if choice is not None), None)

@@ -34,6 +34,8 @@ ELEMENT_SIZE = {2: 2.0, 3: 3.0}
 """In pulse widths."""
 LEAST_ELEMENTS = {2: 16, 3: 6}
 """Along the prism's `length`."""
+LAYER = {2: 4, 3: 2}
+"""Absorbing elements at each end. In 3-D they hold most unknowns, and two echo less than the mesh errs."""
 COURANT = 0.118
 """About the stable time step on one axis, in element sizes."""
 MOST_UNKNOWNS, MOST_WORK = 3e6, 4e9
@@ -61,8 +63,8 @@ def wave_traces(
     start = float(prism.distance(np.zeros(prism.dim))) - REACH * pulse_width
     duration = max(float(times[-1]) - start, pulse_width)
     strength = float(np.abs(coefficient.a).max())
-    elements = _elements(prism, pulse_width, strength, duration, fineness)
-    axes = [Axis(*ends) for ends in zip(prism.lower, prism.upper, elements, strict=True)]
+    box, elements = _elements(prism, sensors, pulse_width, strength, duration, fineness)
+    axes = [Axis(*ends, LAYER[prism.dim]) for ends in zip(box.lower, box.upper, elements, strict=True)]
     stable = 2 / np.sqrt(sum(axis.largest_eigenvalue() for axis in axes) + strength)
     step = min(0.8 * stable, pulse_width / (6 * fineness))
     steps = start + step * np.arange(np.ceil(duration / step) + 3)
@@ -94,30 +96,43 @@ def wave_traces(
         raise ConvergenceError("The wave grew beyond floating point. Use a smaller a or a shorter record.")
 
     scattered = CubicSpline(steps, samples)(np.maximum(times, start))
+    # The field is infinite at a sensor on the source. The record leaves that curve out.
+    apart = np.where(sensors.any(1)[:, None], sensors, pulse_width)
     return (
-        scattered[:, : len(points)] + incident_traces(sensors, times, pulse_width),
+        scattered[:, : len(points)] + incident_traces(apart, times, pulse_width),
         scattered[:, len(points) :] + incident_traces(neumann_sensors, times, pulse_width, slope=True),
     )
 
 
-def _elements(prism: Prism, width: float, strength: float, duration: float, fineness: float) -> list[int]:
-    """Elements along each axis. Refuses a mesh on which the solve would take too long."""
+def _elements(
+    prism: Prism, sensors: Array, width: float, strength: float, duration: float, fineness: float
+) -> tuple[Prism, list[int]]:
+    """A box that holds the prism and the sensors, and its elements along each axis.
 
-    def plan(width: float) -> tuple[list[int], float]:
-        """The counts, and their cost as a multiple of the limit."""
+    Refuses a mesh on which the solve would take too long.
+    """
+    overhang = np.maximum([prism.lower - sensors.min(0), sensors.max(0) - prism.upper], 0)
+
+    def plan(width: float) -> tuple[Prism, list[int], float]:
+        """The box, the counts, and their cost as a multiple of the limit."""
         size = min(ELEMENT_SIZE[prism.dim] * width, prism.length / LEAST_ELEMENTS[prism.dim])
         size = min(size, strength**-0.5) if strength else size
-        counts = [max(2, math.ceil(fineness * side / size - 1e-9)) for side in prism.sides]
-        unknowns = math.prod(float(node_count(count)) for count in counts)
-        steps = duration / (COURANT * (prism.sides / counts).min() / np.sqrt(prism.dim))
-        return counts, max(unknowns / MOST_UNKNOWNS, unknowns * steps / MOST_WORK)
+        sizes = prism.sides / np.maximum(2, np.ceil(fineness * prism.sides / size - 1e-9))
+        below, above = sizes * np.ceil(overhang / sizes - 1e-9)
+        box = Prism(prism.lower - below, prism.upper + above)
+        counts = [round(count) for count in box.sides / sizes]
+        unknowns = math.prod(float(node_count(count, LAYER[prism.dim])) for count in counts)
+        steps = duration / (COURANT * sizes.min() / np.sqrt(prism.dim))
+        return box, counts, max(unknowns / MOST_UNKNOWNS, unknowns * steps / MOST_WORK)
 
-    counts, cost = plan(width)
+    box, counts, cost = plan(width)
     if cost <= 1:
-        return counts
-    fitting = next((w for w in width * 1.1 ** np.arange(200) if plan(w)[1] <= 0.7), None)
+        return box, counts
+    fitting = next((w for w in width * 1.1 ** np.arange(200) if plan(w)[2] <= 0.7), None)
     remedy = (
-        f"a pulse_width of {fitting:.2g} or more" if fitting else "a shorter record or a smaller coefficient"
+        f"a pulse_width of {fitting:.2g} or more"
+        if fitting
+        else "a shorter record, nearer sensors or a smaller a"
     )
     raise InputError(
         f"Simulating a pulse of width {width:.3g} for a time of {duration:.3g} needs "
@@ -166,6 +181,8 @@ class _SecondDerivative:
     def __call__(self, field: Array) -> Array:
         for product, rate, gain, memory in self._stages:
             # Dividing by s subtracts σ times the result's own time integral, by the trapezoid rule.
-            field = (product(field[None])[0] - memory) * gain
+            field = product(field[None])[0]
+            field -= memory
+            field *= gain
             memory += rate * field
         return field

@@ -13,13 +13,12 @@ from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.line import Line, nodal_quadrature
 
 DEGREE = 4
-LAYER_ELEMENTS = 4
 ATTENUATION = 6.0
 """∫σ dx across a layer: a wave that crosses it twice returns exp(-12) times weaker."""
 
 
 class Axis:
-    """Equal elements between `lower` and `upper`, one more beyond each, and then the layers.
+    """Equal elements between `lower` and `upper`, one more beyond each, and then `layer` absorbing ones.
 
     The flux g = S_x lives in a discontinuous space, and the force w = g_x in the space of S:
 
@@ -33,8 +32,8 @@ class Axis:
         flux_damping, node_damping: σ where g and w live.
     """
 
-    def __init__(self, lower: float, upper: float, elements: int) -> None:
-        h, extra = (upper - lower) / elements, LAYER_ELEMENTS + 1
+    def __init__(self, lower: float, upper: float, elements: int, layer: int) -> None:
+        h, extra = (upper - lower) / elements, layer + 1
         breaks = lower + h * np.arange(-extra, elements + extra + 1)
         self.line = Line(breaks, DEGREE)
 
@@ -54,7 +53,7 @@ class Axis:
         self.divergence = sp.csr_array(-coupling.T / self.line.mass[:, None])
 
         def damping(x: Array) -> Array:
-            thickness = LAYER_ELEMENTS * h
+            thickness = layer * h
             depth = np.maximum(np.maximum(lower - x, x - upper) - h, 0) / thickness
             return 3 * ATTENUATION / thickness * depth**2
 
@@ -65,6 +64,6 @@ class Axis:
         return float(np.linalg.eigvals(self.line.diffusion).real.max())
 
 
-def node_count(elements: int) -> int:
+def node_count(elements: int, layer: int) -> int:
     """The number of unknowns of an `Axis`, without building it."""
-    return (elements + 2 * LAYER_ELEMENTS + 2) * DEGREE + 1
+    return (elements + 2 * layer + 2) * DEGREE + 1

@@ -70,10 +70,13 @@ def test_growth_by_sixty_orders_of_magnitude_follows_mehlers_kernel():
     assert oscillator_error(clock, height=40.0, omega=2.0, size=0.2, growth=0.1, radius=3.0) < 2e-3
 
 
-@pytest.mark.parametrize(("name", "bound"), [("A2", 3e-4), ("A10", 3e-4), ("K3d", 5e-3)])
-def test_traces_match_the_reference(name, bound):
+@pytest.mark.parametrize(
+    ("name", "setup", "bound"),
+    [("A2", "exact", 2e-5), ("A10", "exact", 5e-5), ("K3d", "exact", 1e-4), ("A10", "mesh", 3e-4)],
+)
+def test_traces_match_the_reference(name, setup, bound):
     case = reference.case(name)
-    data = fg.simulate(reference.truth(name), times=case["times"], quiet=True)
+    data = fg.simulate(reference.truth(name), times=case["times"], setup=setup, quiet=True)
     x, t = data.points - data.source, data.times[:, None]
     z = np.log(data.dirichlet) + (x**2).sum(1) / (4 * t) + x.shape[1] / 2 * np.log(4 * np.pi * t)
     face = data.points[:, 0] == data.upper[0]

@@ -1,0 +1,66 @@
+"""The noise-free field of every source at the sensors, in the user's medium and units."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.problem.coefficient import Coefficient
+from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.simulation.heat import heat_traces, overflow
+from fem_gelfand.simulation.mollified import mollified_traces
+from fem_gelfand.simulation.wave import wave_traces
+
+if TYPE_CHECKING:
+    from fem_gelfand.fem.body import BodyLike
+
+HEAT_SOLVERS: dict[str, Callable[..., tuple[Array, Array]]] = {
+    "exact": heat_traces,
+    "mesh": partial(heat_traces, on_mesh=True),
+    "paper": mollified_traces,
+}
+
+
+def field(
+    coefficient: Coefficient,
+    times: Array,
+    experiment: Measurements,
+    setup: str,
+    body: "BodyLike | None",
+    comm: MPI.Comm,
+    progress: Progress,
+) -> Array:
+    """(S, M, P + Q): the field at the experiment's sensors, then its x1-derivative at its Neumann sensors."""
+    sources, points = experiment.sources, experiment.points
+    if body is not None:
+        from fem_gelfand.simulation.body import body_traces
+
+        medium = experiment.diffusivity, experiment.background, experiment.leakage
+        u = body_traces(coefficient, body, sources, points, times, *medium, comm, progress)
+        return experiment.amplitude * u
+    face = points[:0] if experiment.neumann_points is None else experiment.neumann_points
+    u = np.zeros((len(sources), len(times), len(points) + len(face)))
+    for s, source in enumerate(sources):
+        if len(sources) > 1:
+            progress.tick(f"source {s + 1} of {len(sources)}")
+        # The solvers have unit diffusivity or speed, which a change of the unit of time gives.
+        if experiment.pulse_width is not None:
+            c, width = experiment.speed, experiment.pulse_width
+            scaled = replace(coefficient, a=coefficient.a / c**2)
+            u[s] = (
+                np.hstack(wave_traces(scaled, source, points, face, c * times, c * width, comm, progress)) / c
+            )
+        elif (lit := times > 0).any():
+            D, t = experiment.diffusivity, times[lit]
+            scaled = replace(coefficient, a=coefficient.a / D)
+            traces = HEAT_SOLVERS[setup](scaled, source, points, face, D * t, comm, progress)
+            with np.errstate(over="ignore", invalid="ignore"):
+                u[s, lit] = np.hstack(traces) * np.exp(experiment.background * t)[:, None]
+    if not np.isfinite(u).all():
+        raise overflow()
+    return experiment.amplitude * u
