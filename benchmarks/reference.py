@@ -1,16 +1,17 @@
 """The reference cases: noisy measurements from them, and the error of a result against them."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.interpolate import CubicSpline, RegularGridInterpolator
+from scipy.interpolate import CubicSpline
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.prism import grid_points
+from fem_gelfand.problem.score import Score, score
+
+__all__ = ["Score", "case", "field", "measure", "score", "truth"]
 
 ROOT = Path(__file__).parent.parent
 FOLDERS = (ROOT / "tests" / "data", ROOT / "benchmarks" / "data")
@@ -72,23 +73,3 @@ def measure(
     if len(noisy) == 2:
         stated |= {"neumann_points": face, "neumann": noisy[1]}
     return Measurements(str(c["kind"]), times=times, dirichlet=noisy[0], noise=noise, **stated)
-
-
-@dataclass(frozen=True)
-class Score:
-    """The relative L2 error, on which zero scores 1, and the integral of |a| over the true one."""
-
-    error: float
-    integral: float
-
-
-def score(true: Coefficient, axes: tuple[Array, ...], a: Array) -> Score:
-    """Compare on 40² or 20³ cell means of the truth, whose grid must be a multiple of that."""
-    dim = true.a.ndim
-    n = 40 if dim == 2 else 20
-    blocks = [size for count in true.a.shape for size in (n, count // n)]
-    means = true.a.reshape(blocks).mean(tuple(range(1, 2 * dim, 2))).ravel()
-    sample = RegularGridInterpolator(axes, a, bounds_error=False, fill_value=None)
-    found = sample(grid_points(true.prism.centres([n] * dim)))
-    error = np.linalg.norm(found - means) / np.linalg.norm(means)
-    return Score(float(error), float(np.abs(found).sum() / np.abs(means).sum()))

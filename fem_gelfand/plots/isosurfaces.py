@@ -26,13 +26,17 @@ class RenderError(RuntimeError):
 
 @dataclass(frozen=True, eq=False)
 class Scene:
-    """Cell values (n1, n2, n3) between two corners, and the levels (k,) to draw in RGB colours (k, 3)."""
+    """Cell values (n1, n2, n3) between two corners, and the levels (k,) to draw in RGB colours (k, 3).
+
+    `body` is empty, or its vertices, its triangles, its sources and its sensors.
+    """
 
     values: NDArray[Any]
     lower: NDArray[Any]
     upper: NDArray[Any]
     levels: NDArray[Any]
     colours: NDArray[Any]
+    body: tuple[NDArray[Any], ...] = ()
 
 
 class Renderer:
@@ -107,8 +111,19 @@ def _draw(plotter: Any, scene: Scene) -> NDArray[Any]:
             plotter.add_mesh(surface, color=tuple(colour), smooth_shading=True, ambient=0.15)
     box = pyvista.Box([end for side in sides for end in (0, side)])
     plotter.add_mesh(box.outline(), color="grey", line_width=2)
-    plotter.view_vector((0.45, -1, 0.3), viewup=(0, 0, 1))
-    plotter.camera.zoom(1.1)
+    plotter.view_vector((0.28, -1, 0.2), viewup=(0, 0, 1))
+    plotter.camera.zoom(1.2)
+    if scene.body:  # After the camera is set, since the body may be far larger than the box.
+        vertices, triangles, sources, sensors = scene.body
+        unit = (scene.upper - scene.lower).max()
+        shell = pyvista.PolyData.from_regular_faces((vertices - scene.lower) / unit, triangles)
+        plotter.add_mesh(shell, color="tan", opacity=0.15, reset_camera=False)
+        for points, colour in ((sources, "gold"), (sensors, "steelblue")):
+            if len(points):
+                plotter.add_points(
+                    (points - scene.lower) / unit, color=colour, point_size=7, reset_camera=False
+                )
+        plotter.reset_camera_clipping_range()
     plotter.render()
     return plotter.screenshot()
 

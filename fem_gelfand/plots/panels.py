@@ -1,7 +1,10 @@
 """Parts that pictures are made of. Axes are placed by hand, in inches: layout engines are slow."""
 
+import io
+import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from matplotlib import colormaps
@@ -13,9 +16,14 @@ from matplotlib.image import AxesImage
 from matplotlib.ticker import MaxNLocator
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.io import atomic
 
 FONT_SIZE = 9
 AXIS_NAMES = ("x₁", "x₂", "x₃")
+DOTS_PER_INCH = 90
+# Inches.
+PANEL, LEFT, TOP, GAP, BAR, LINE = 2.1, 0.65, 0.4, 0.65, 0.12, 0.17
+STEP = PANEL + GAP
 
 
 @dataclass(frozen=True)
@@ -40,13 +48,37 @@ class Scale:
 
     @property
     def palette(self) -> Colormap:
-        return colormaps["RdBu_r" if self.signed else "viridis_r"].with_extremes(bad="0.6")
+        return colormaps["RdBu_r" if self.signed else "viridis_r"].with_extremes(bad="0.75")
 
     def colours(self) -> ScalarMappable:
         return ScalarMappable(self.norm, self.palette)
 
 
-def place(figure: Figure, left: float, top: float, width: float, height: float) -> Axes:
+class Page(Figure):
+    """A figure that a notebook shows although pyplot does not know it."""
+
+    def _repr_png_(self) -> bytes:
+        stream = io.BytesIO()
+        self.savefig(stream, format="png")
+        return stream.getvalue()
+
+
+def page(width: float, height: float, notes: Iterable[tuple[str, str]]) -> Figure:
+    """A figure with room of this size in inches, and below it sentences, each in its colour."""
+    lines = [(line, colour) for text, colour in notes for line in textwrap.wrap(text, int(13.5 * width) - 12)]
+    figure = Page(figsize=(width, height + LINE * len(lines)), dpi=DOTS_PER_INCH)
+    for row, (line, colour) in enumerate(lines):
+        y = 1 - (height + LINE * (row + 0.3)) / figure.get_figheight()
+        figure.text(LEFT / width, y, line, color=colour, fontsize=FONT_SIZE, parse_math=False)
+    return figure
+
+
+def save(figure: Figure, path: str | Path) -> None:
+    """Write a PNG file atomically."""
+    atomic.write(path, lambda draft: figure.savefig(draft, format="png"))
+
+
+def place(figure: Figure, left: float, top: float, width: float = PANEL, height: float = PANEL) -> Axes:
     """Axes at a distance in inches from the figure's top left corner."""
     w, h = figure.get_size_inches()
     axes = figure.add_axes((left / w, 1 - (top + height) / h, width / w, height / h))
@@ -59,6 +91,11 @@ def label(axes: Axes, title: str = "", x: str = "", y: str = "") -> None:
     axes.set_title(title, fontsize=FONT_SIZE, y=1.0)
     axes.set_xlabel(x, fontsize=FONT_SIZE, labelpad=1)
     axes.set_ylabel(y, fontsize=FONT_SIZE, labelpad=1)
+
+
+def few_ticks(axes: Axes) -> None:
+    for axis in (axes.xaxis, axes.yaxis):
+        axis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
 
 
 def draw_field(
@@ -75,8 +112,7 @@ def draw_field(
         interpolation="nearest",
         aspect="equal" if sides.max() < 5 * sides.min() else "auto",
     )
-    for axis in (axes.xaxis, axes.yaxis):
-        axis.set_major_locator(MaxNLocator(3, steps=[1, 2, 5, 10]))
+    few_ticks(axes)
     label(axes, title, AXIS_NAMES[0], AXIS_NAMES[len(lower) - 1])
     return image
 
@@ -91,6 +127,11 @@ def draw_scale(axes: Axes, scale: Scale, title: str = "") -> None:
     axes.yaxis.set_major_locator(MaxNLocator(5, steps=[1, 2, 5, 10]))
     axes.yaxis.set_major_formatter("{x:.3g}")
     label(axes, title)
+
+
+def draw_bar(figure: Figure, left: float, top: float, scale: Scale, title: str = "") -> None:
+    """The colour bar beside the panel at this place."""
+    draw_scale(place(figure, left + PANEL + BAR, top, BAR), scale, title)
 
 
 def draw_history(axes: Axes, norms: Sequence[float], title: str = "Stage 1: gradient norm") -> None:

@@ -60,10 +60,10 @@ class Reconstruction:
         return Prism(first - half, last + half)
 
 
-def fitted_instrument(result: Reconstruction) -> dict[str, tuple[Array, float]]:
-    """The values and their spread, for each unknown of the instrument that the data call for."""
+def fitted_instrument(result: Reconstruction) -> dict[str, Array]:
+    """The values of each unknown of the instrument that the data call for."""
     return {
-        name.replace("_", " "): (np.array(found["value"], float).ravel(), float(found.get("spread") or 0))
+        name.replace("_", " "): np.array(found["value"], float).ravel()
         for name, found in (result.summary.get("instrument") or {}).items()
         if isinstance(found, dict) and found.get("significant")
     }
@@ -80,7 +80,7 @@ def fit_in_words(result: Reconstruction) -> list[str]:
     facts = {
         "Data fit": [phrase.format(fit[key]) for key, phrase in phrases.items() if fit.get(key) is not None],
         "Fitted to the data": [
-            f"{name} {_extent(values)}" for name, (values, _) in fitted_instrument(result).items()
+            f"{name} {_extent(values)}" for name, values in fitted_instrument(result).items()
         ],
     }
     return [f"{subject}: {'; '.join(found)}." for subject, found in facts.items() if found]

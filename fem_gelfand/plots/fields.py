@@ -1,0 +1,92 @@
+"""Cell values over a prism, as sections and as views of a solid."""
+
+from collections.abc import Sequence
+from contextlib import nullcontext
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.plots.isosurfaces import Renderer, RenderError, Scene
+from fem_gelfand.plots.layout import draw_survey
+from fem_gelfand.plots.panels import PANEL, Scale, draw_field, label, place
+from fem_gelfand.problem.prism import Prism
+from fem_gelfand.problem.result import Reconstruction
+
+
+@dataclass(frozen=True, eq=False)
+class Field:
+    """`within` is the result whose body, if it has one, is drawn with the values."""
+
+    title: str
+    values: Array
+    prism: Prism
+    within: Reconstruction | None = None
+
+    def draw(self, axes: Axes, x2: float | None, scale: Scale, title: str) -> None:
+        """The x1-x3 section at `x2`; in 2-D, all. Cells outside a body are grey."""
+        values, result = self.values, self.within
+        if result and result.body and result.body.inside.shape == values.shape:
+            values = np.where(result.body.inside, values, np.nan)
+        if x2 is not None:
+            values = values[:, np.abs(self.prism.centres(values.shape)[1] - x2).argmin(), :]
+        draw_field(axes, values, self.prism.lower, self.prism.upper, scale, title)
+        if result and result.body and x2 is None:
+            axes.set_autoscale_on(False)
+            draw_survey(axes, *_fibres(result), result.body)
+
+    def scene(self, scale: Scale) -> Scene:
+        """The surfaces at half the peak of |a|."""
+        values, result = np.nan_to_num(self.values, posinf=0, neginf=0), self.within
+        half = np.abs(values).max() / 2
+        levels = np.array([sign * half for sign in (1, -1) if (sign * values > half).any()])
+        body = (result.body.vertices, result.body.facets, *_fibres(result)) if result and result.body else ()
+        tints = scale.colours().to_rgba(levels)[:, :3]
+        return Scene(values, self.prism.lower, self.prism.upper, levels, tints, body)
+
+
+def cuts(field: Field, count: int) -> list[float]:
+    """The x2 of sections through the middles of `count` equal shares of the integral of a²."""
+    weights = (np.nan_to_num(field.values, posinf=0, neginf=0) ** 2).sum((0, 2))
+    running = np.cumsum(weights if weights.any() else np.ones_like(weights))
+    cells = np.searchsorted(running, running[-1] * (np.arange(count) + 0.5) / count)
+    return [float(x) for x in field.prism.centres(field.values.shape)[1][np.unique(cells)]]
+
+
+def views(
+    fields: Sequence[Field], scale: Scale, renderer: Renderer | None = None
+) -> tuple[list[tuple[str, Array]], list[str]]:
+    """A title and an RGB image for each solid field, and a warning if they are not isosurfaces."""
+    scenes, titles = [field.scene(scale) for field in fields], []
+    for field, scene in zip(fields, scenes, strict=True):
+        surfaces = ", ".join(f"{level:.3g}" for level in scene.levels)
+        titles.append(f"{field.title}\n" + (f"a = {surfaces}: half the peak" if surfaces else "a = 0"))
+    try:
+        with nullcontext(renderer) if renderer else Renderer() as running:
+            return list(zip(titles, running.render(scenes), strict=True)), []
+    except RenderError as error:
+        peaks = [np.take_along_axis(s.values, np.abs(s.values).argmax(1, keepdims=True), 1) for s in scenes]
+        images = [scale.colours().to_rgba(peak[:, 0].T[::-1]) for peak in peaks]
+        titles = [f"{field.title}\npeak along x₂" for field in fields]
+        return list(zip(titles, images, strict=True)), [
+            f"PyVista could not draw the isosurfaces ({error}), so the top row shows projections. "
+            "It needs OpenGL: on Debian or Ubuntu, install libegl1 and libgl1-mesa-dri."
+        ]
+
+
+def draw_view(figure: Figure, left: float, top: float, title: str, image: Array) -> None:
+    """One of `views`, a little larger than the panel whose place it takes."""
+    axes = place(figure, left - 0.15, top, PANEL + 0.3, PANEL + 0.3)
+    axes.imshow(image)
+    axes.set_axis_off()
+    label(axes, title)
+
+
+def _fibres(result: Reconstruction) -> tuple[Array, Array]:
+    none = np.empty((0, len(result.axes)))
+    return (
+        none if result.sources is None else result.sources,
+        none if result.points is None else result.points,
+    )
