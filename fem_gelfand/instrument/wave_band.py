@@ -2,21 +2,23 @@
 
 A trace S is tested against ψ = exp(-ητ) φ(τ), where φ is a Slepian sequence: zero outside a time
 window, and with no frequency above the band's top. So ∫ ψ S dτ needs the Laplace transform of S only
-at p = η + iω below that top, and whatever else the trace holds does not bias the fit.
+at p = η + iω below that top, and whatever else the trace holds does not bias the fit. Each curve's
+window opens just before the first wave could have come by way of the prism.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.sparse as sp
+from scipy import sparse
 from scipy.cluster.hierarchy import fcluster, linkage
-from scipy.linalg import solve_triangular
+from scipy.linalg import eigh_tridiagonal
 from scipy.ndimage import uniform_filter1d
-from scipy.signal.windows import dpss
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.wave_record import Record, Scattered
-from fem_gelfand.problem.prism import Prism
+from fem_gelfand.instrument.wave_record import Record
+from fem_gelfand.problem.band import Band
+from fem_gelfand.problem.observations import Observations, Term
+from fem_gelfand.problem.survey import Survey
 
 LEAKAGE = 1e-8
 """The share of a test function's energy that may lie outside the band."""
@@ -34,98 +36,188 @@ MODEL_ERROR = 5e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
-    """R receivers, each the mean of some sensors, with K numbers each whose errors are independent.
+class Windows:
+    """How long to read each curve, and how large the scattered wave is meanwhile.
 
     Attributes:
-        frequencies: (F,): the values of p.
-        start: The time from which the Laplace transform counts.
-        means: For each group of the record, the matrix from its sensors to its receivers.
-        data: (R, K), of variance 1.
-        synthesis: (R, K, F): `data` is the real part of this times the receivers' Laplace transforms.
+        lengths: For one fit after another. The last holds every wave that is scattered once. Once the
+            scattered wave is as strong as the incident one it is far from linear in a, so each fit
+            takes in only a little more of it.
+        sizes: (2, T): for values and for slopes, the largest size so far, at each step of a window.
+        units: (S,): of those sizes. They allow for the waves' spreading and for the pulse.
     """
 
-    frequencies: Array
-    start: float
-    means: tuple[sp.csr_array, ...]
-    data: Array
-    synthesis: Array
+    lengths: list[float]
+    sizes: Array
+    units: Array
 
 
-def window_ends(record: Record, prism: Prism) -> list[float]:
-    """Times at which to stop reading the record, for one fit after another.
+def windows(record: Record) -> Windows:
+    survey, prism, step = record.survey, record.survey.prism, record.step
+    source, sensor = survey.pairs.T
+    farthest = np.linalg.norm(np.maximum(survey.sources - prism.lower, prism.upper - survey.sources), axis=1)
+    crossing = (farthest - prism.distance(survey.sources)).max() + np.linalg.norm(prism.sides)
+    opening = _earliest(survey) + _firsts(record)[source]
+    longest = crossing + TAIL + max(pulse.end - pulse.first for pulse in record.pulses)
+    length = float(min(longest, record.end - opening.min()))
 
-    The last is soon after every wave that is scattered once has arrived. Once the scattered wave is as
-    strong as the incident one it is far from linear in a, so each fit takes in only a little more of it.
-    """
-    farthest = np.linalg.norm(np.maximum(-prism.lower, prism.upper))
-    end = min(record.end, float(farthest + np.linalg.norm(prism.sides)) + TAIL + 3 * record.width)
-    strong = record.times[_sizes(record, record.groups[0]) > STRONG * _spreading(record.groups[0])]
+    reach = np.bincount(source, np.linalg.norm(survey.offsets(), axis=1), len(survey.sources))
+    reach = (reach / np.bincount(source, minlength=len(reach)).clip(1)).clip(0.5)
+    units = reach ** ((1 - prism.dim) / 2)
+    tau, sizes = step * np.arange(round(length / step) + 2), []
+    for slope in (False, True):
+        own = np.flatnonzero(survey.slopes[sensor] == slope)
+        own = own[:: 1 + len(own) // 400]
+        traces = _shifted(record.values[:, own].T, _index(record, opening[own]), len(tau))
+        # Smoothing in time and the quantile over curves keep the noise of the fronts out.
+        smooth = abs(uniform_filter1d(traces, 1 + int(0.2 / step))) / units[source[own], None]
+        size = np.quantile(smooth, 0.7, axis=0) if len(own) else 0 * tau
+        sizes.append(np.maximum.accumulate(size).clip(1e-3))
+    strong = tau[sizes[0] > STRONG]
     # A window sees little of its last half unit of time, over which its test functions fade out.
-    first = strong[0] + 0.7 if len(strong) else end
-    return [*np.arange(first, end - 0.3, 1.6 / max(_growth(record, end), 3.2)).tolist(), end]
+    first = strong[0] + 0.7 if len(strong) else length
+    shorter = np.arange(first, length - 0.3, 1.6 / max(_growth(sizes[0], step, length), 3.2))
+    return Windows([*shorter.tolist(), length], np.array(sizes), units)
 
 
-def band(record: Record, prism: Prism, top: float, end: float) -> Band:
-    """The frequencies up to `top` of the record until the time `end`."""
+def observe(record: Record, windows: Windows, top: float, length: float) -> tuple[Band, Observations]:
+    """The frequencies up to `top` in windows of that `length`."""
+    survey, step = record.survey, record.step
     # Test functions fade in over about a wavelength, so the window opens before anything arrives.
-    early = int(np.pi / top / record.step) + 1
-    kept = record.times <= end + record.step / 2
-    tau = record.step * np.arange(early + kept.sum())
-    start = float(record.times[0] - early * record.step)
-
+    early = int(np.pi / top / step) + 1
+    tau = step * np.arange(early + round(length / step) + 1)
     period = PERIOD * tau[-1]
-    damping = WRAP / period + _growth(record, end)
+    damping = WRAP / period + _growth(windows.sizes[0], step, length)
     spacing = 2 * np.pi / period
-    frequencies = damping + 1j * spacing * (np.arange(np.ceil(top / spacing)) + 0.5)
-    half_count = top * tau[-1] / (2 * np.pi)
-    slepians, inside = dpss(len(tau), half_count, int(2 * half_count), return_ratios=True)
-    tests = slepians[: max(1, np.count_nonzero(1 - inside < LEAKAGE))] * np.exp(-damping * tau)
-    synthesis = spacing / np.pi * tests @ np.exp(np.outer(tau, frequencies))
+    omega = spacing * (np.arange(np.ceil(top / spacing)) + 0.5)
+    frequencies = damping + 1j * omega
+    tests = _slepians(len(tau), top * step) * np.exp(-damping * tau)
 
-    means, data, syntheses = [], [], []
-    for group in record.groups:
-        faces = np.prod(prism.sides) / prism.sides
-        area = faces[0] if group.slope else 2 * faces.sum()
-        mean = _receivers(group, int(np.ceil(area * (top / RECEIVER_SPACING[prism.dim]) ** (prism.dim - 1))))
-        values, variance = (np.pad(x[kept], ((early, 0), (0, 0))) for x in (group.values, group.variance))
-        sizes = _sizes(record, group)[kept]
-        sizes = np.pad(sizes.clip(min(sizes[-1], 0.03 * _spreading(group))), (early, 0), "edge")
-        allowance = (MODEL_ERROR * sizes) ** 2 / record.step
-        for trace, spread in zip(mean @ values.T, mean.power(2) @ variance.T + allowance, strict=True):
-            root = np.linalg.qr((tests * np.sqrt(spread)).T, mode="r").T
-            data.append(solve_triangular(root, tests @ trace, lower=True))
-            syntheses.append(solve_triangular(root, synthesis, lower=True))
-        means.append(mean)
-    return Band(frequencies, start, tuple(means), np.array(data), np.array(syntheses))
+    receivers, means = _receivers(survey, top)
+    pairs, curve = np.unique(np.c_[survey.pairs[:, 0], receivers[survey.pairs[:, 1]]], axis=0, return_inverse=True)
+    mean, source = _means(curve.ravel(), np.arange(len(curve)), len(curve)), pairs[:, 0]
+    starts = np.full(len(pairs), np.inf)
+    np.minimum.at(starts, curve.ravel(), _earliest(survey))
+    opening = _index(record, starts + _firsts(record)[source]) - early
 
+    def traces(values: Array, weights: sparse.csr_array = mean) -> Array:
+        return _shifted(weights @ values.T, opening, len(tau))
 
-def _receivers(group: Scattered, most: int) -> sp.csr_array:
-    """Means of neighbouring live sensors: they keep the information at a fraction of the solves."""
-    live = np.flatnonzero(group.alive)
-    labels = np.arange(len(live))
-    if len(live) > most:
-        labels = fcluster(linkage(group.points[live], "ward"), most, "maxclust") - 1
-    counts = np.bincount(labels)
-    return sp.csr_array((1 / counts[labels], (labels, live)), (len(counts), len(group.points)))
+    sizes = windows.sizes[:, : len(tau) - early]
+    sizes = np.pad(np.maximum(sizes, sizes[:, -1:].clip(max=0.03)), ((0, 0), (early, 0)), "edge")
+    slopes = (means @ survey.slopes > 0)[pairs[:, 1]]
+    allowance = (MODEL_ERROR * sizes[slopes.astype(int)] * windows.units[source, None]) ** 2 / step
+    spreads = np.sqrt(traces(record.variance, mean.power(2)) + allowance)
+    whiten = np.linalg.inv([np.linalg.qr((tests * spread).T, mode="r").T for spread in spreads])
 
+    def tested(values: Array) -> Array:
+        return (whiten @ (values @ tests.T)[..., None])[..., 0]
 
-def _spreading(group: Scattered) -> float:
-    """The factor by which waves have thinned out at the sensors."""
-    return float(np.linalg.norm(group.points, axis=1).mean()) ** ((1 - group.points.shape[1]) / 2)
+    filters = np.array([record.filter(s, np.array([damping]), omega)[0] for s in range(len(survey.sources))])
+    late = record.times[0] + step * opening - starts - _firsts(record)[source]
+    synthesis = whiten @ (spacing / np.pi * tests @ np.exp(np.outer(tau, frequencies)))
+    synthesis *= (filters[source] * np.exp(np.outer(late, frequencies)))[:, None]
 
-
-def _sizes(record: Record, group: Scattered) -> Array:
-    """At each time, the largest size so far of the scattered wave, and at least that of a faint one."""
-    faint = 1e-3 * _spreading(group)
-    if not group.alive.any():
-        return np.full(len(record.times), faint)
-    # Smoothing in time and the quantile over sensors keep the noise of the fronts out.
-    smooth = uniform_filter1d(group.values[:, group.alive], 1 + int(0.2 / record.step), axis=0)
-    return np.maximum.accumulate(np.quantile(np.abs(smooth), 0.7, axis=1)).clip(faint)
+    wave, slope = traces(record.wave), traces(record.slope)
+    peaks = np.array([pulse.peak for pulse in record.pulses])[source]
+    clock = (record.times[0] + step * opening - peaks)[:, None] + tau
+    directions = wave, -slope, clock * slope - wave, np.gradient(slope, step, axis=1), traces(record.variance > 0)
+    terms = _terms(record, mean, source, *map(tested, directions))
+    data = tested(traces(record.values))
+    band = Band(top, frequencies, means, pairs, starts)
+    return band, Observations(data, synthesis.conj().view(float), terms, 0.0, data.size)
 
 
-def _growth(record: Record, end: float) -> float:
-    """The rate at which the waves grow just before the time `end`."""
-    before, after = np.interp([end - 0.6, end - 0.1], record.times, _sizes(record, record.groups[0]))
+def _terms(
+    record: Record, mean: sparse.csr_array, source: Array, gain: Array, delay: Array, speed: Array, bend: Array, offset: Array
+) -> tuple[Term, ...]:
+    """What is left of the instrument's unknowns, from the tested directions of the data."""
+    found, shared = record.calibration, np.zeros(len(source), int)
+    second, stated = record.length / record.speed, record.length / record.stated_speed
+    sources, groups = np.unique(source, return_inverse=True)
+    strengths = np.log(abs(found.strengths[sources]))
+    fewer = float(np.sqrt(mean.shape[0] / mean.shape[1]))  # A receiver's error is a mean of its sensors'.
+    linear = 0.3 * record.width * second
+
+    def free(taken_out: bool) -> float:
+        return np.inf if taken_out else 0.0
+
+    return (
+        Term("log_amplitude", gain, groups, strengths, free(record.free_strength or strengths.any()),
+             cause="the source is stronger than `amplitude` says, by {} in the logarithm"),
+        Term("delay", delay / second, shared, found.delay * stated, free(found.delay != 0),
+             np.inf if found.delay else linear, "the clock is off by {}"),
+        Term("speed", speed / record.speed, shared, record.speed, free(found.speed != 1),
+             np.inf if found.speed != 1 else 0.1 * record.width * record.speed, "`speed` is {}"),
+        Term("pulse_width", bend * record.width / second, shared, record.width * second, 0.0, linear,
+             "the pulse has another shape, with a width of {}"),
+        Term("log_gains", gain, None, mean @ found.gains.values, found.gains.error * fewer, 0.3,
+             "the gains of the curves differ by {}"),
+        Term("delays", delay / second, None, mean @ found.delays.values * stated,
+             found.delays.error * stated * fewer, linear, "the clocks of the curves differ by {}"),
+        Term("offsets", offset, None, mean @ found.offsets.values, found.offsets.error * fewer,
+             cause="the curves have offsets"),
+    )  # fmt: skip
+
+
+def _slepians(count: int, top: float) -> Array:
+    """The sequences of `count` samples that leak least above `top` radians a sample, as rows."""
+    n = np.arange(count)
+    most = int(np.clip(count * top / np.pi, 1, count))
+    diagonal, beside = ((count - 1) / 2 - n) ** 2 * np.cos(top), n[1:] * (count - n[1:]) / 2
+    found = eigh_tridiagonal(diagonal, beside, select="i", select_range=(count - most, count - 1))[1].T[::-1]
+    correlation = np.fft.irfft(abs(np.fft.rfft(found, 2 * count)) ** 2)[:, :count]
+    inside = correlation @ (top / np.pi * np.sinc(top / np.pi * n) * np.where(n, 2, 1))
+    return found[: max(1, np.count_nonzero(1 - inside < LEAKAGE))]
+
+
+def _receivers(survey: Survey, top: float) -> tuple[Array, sparse.csr_array]:
+    """Each sensor's receiver, and the matrix of the means: they keep the information at fewer solves."""
+    prism, heard = survey.prism, np.zeros((len(survey.points), len(survey.sources)), int)
+    heard[survey.pairs[:, 1], survey.pairs[:, 0]] = 1
+    size, clusters, live = RECEIVER_SPACING[prism.dim] / top, np.zeros(len(heard), int), heard.any(1)
+    sides = np.ptp(np.r_[survey.points[live], [prism.lower, prism.upper]], axis=0)
+    for slope, area in ((False, 2 * (sides.prod() / sides).sum()), (True, prism.sides[1:].prod())):
+        own, most = live & (survey.slopes == slope), int(np.ceil(area / size ** (prism.dim - 1)))
+        # Sensors that all but coincide are one, so that the clustering's cost has a bound.
+        points = survey.points[own]
+        _, first, labels = np.unique(np.round(4 * points / size), True, True, axis=0)
+        if len(first) > most:
+            labels = fcluster(linkage(points[first], "ward"), most, "maxclust")[labels]
+        clusters[own] = labels.ravel()
+    # Sensors are alike only if they heard the same sources.
+    receivers = np.zeros(len(heard), int)
+    receivers[live] = np.unique(np.c_[survey.slopes, clusters, heard][live], return_inverse=True, axis=0)[1].ravel()
+    return receivers, _means(receivers[live], np.flatnonzero(live), len(heard))
+
+
+def _means(labels: Array, members: Array, count: int) -> sparse.csr_array:
+    sizes = np.bincount(labels)
+    return sparse.csr_array((1 / sizes[labels], (labels, members)), (len(sizes), count))
+
+
+def _earliest(survey: Survey) -> Array:
+    """(curves,): no wave is faster by way of the prism."""
+    distances = [survey.prism.distance(x).clip(0) for x in (survey.sources, survey.points)]
+    return distances[0][survey.pairs[:, 0]] + distances[1][survey.pairs[:, 1]]
+
+
+def _firsts(record: Record) -> Array:
+    return np.array([pulse.first for pulse in record.pulses]) 
+
+
+def _index(record: Record, times: Array) -> Array:
+    """Of the record's last time before each of `times`."""
+    return np.floor((times - record.times[0]) / record.step + 1e-6).astype(int)
+
+
+def _shifted(traces: Array, first: Array, count: int) -> Array:
+    """`count` samples of each row from its `first` on: zeros before its start, and then its last value."""
+    places = first[:, None] + np.arange(count)
+    return np.take_along_axis(traces, places.clip(0, traces.shape[1] - 1), 1) * (places >= 0)
+
+
+def _growth(sizes: Array, step: float, length: float) -> float:
+    """The rate at which the waves grow just before a window's end."""
+    before, after = np.interp([length - 0.6, length - 0.1], step * np.arange(len(sizes)), sizes)
     return 2 * float(np.log(after / before))

@@ -1,109 +1,140 @@
-"""A wave record less the incident wave, on evenly spaced times, with the variance of each value.
+"""A wave record less the instrument and the direct wave, on evenly spaced times, with each value's variance.
 
 The scattered wave is small and smooth where the full one has a sharp front, so it can be
-interpolated across gaps. Everything here is dimensionless: the source sits at 0 with strength 1,
-the speed is 1, and the unit of length is the prism's `length`.
+interpolated across gaps. Everything here is dimensionless, by the fitted speed and strengths.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
+from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument.noise import noise_levels, suspect_sensors
-from fem_gelfand.problem.incident import incident, incident_traces
+from fem_gelfand.instrument.wave_arrivals import SIGNIFICANT, Calibration, Family, calibrate
+from fem_gelfand.instrument.wave_curves import Curves, saturated, spikes
+from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
 from fem_gelfand.problem.measurements import Measurements
-
-LEAD = 6.0
-"""Nothing arrives more than this many pulse widths ahead of the direct ray."""
+from fem_gelfand.problem.survey import Survey
 
 WIDEST = 0.6
 MOST_TIMES = 20_000
-
-
-@dataclass(frozen=True, eq=False)
-class Scattered:
-    """The traces of one kind of sensor.
-
-    Attributes:
-        points: (P, n).
-        slope: Whether the traces are x1-derivatives.
-        values: (T, P).
-        variance: (T, P): errors independent from time to time that bound the noise and the guesses
-            made in gaps.
-        alive: (P,): whether the sensor recorded anything after its first arrival.
-    """
-
-    points: Array
-    slope: bool
-    values: Array
-    variance: Array
-    alive: Array
+LARGEST_SLIP = 0.02
+"""Of the prism's length. Arrivals that stray further from a shared clock put the geometry in doubt."""
 
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Dirichlet traces, then Neumann traces if there are any. `times` run on past the record's `end`."""
+    """The sound curves. `times` run on past the record's `end`.
 
+    Attributes:
+        values: (T, curves): the scattered wave.
+        variance: (T, curves): errors independent from time to time that bound the noise and the guesses
+            made in gaps. It is 0 before the first arrival.
+        wave, slope: (T, curves): the whole wave and its derivative by time, for the instrument's unknowns.
+        gate: The median width of a gate.
+        calibration: What was taken out, with one entry for each of these curves.
+        stated_speed: In the user's units, like `length`.
+        free_strength: Whether the stated amplitude counts for nothing.
+    """
+
+    survey: Survey
     times: Array
     end: float
-    width: float
-    groups: tuple[Scattered, ...]
+    values: Array
+    variance: Array
+    wave: Array
+    slope: Array
+    pulses: list[Pulse]
+    gate: float
+    calibration: Calibration
+    stated_speed: float
+    length: float
+    free_strength: bool
+    warnings: tuple[str, ...]
 
     @property
     def step(self) -> float:
         return float(self.times[1] - self.times[0])
 
+    @property
+    def width(self) -> float:
+        return min(pulse.width for pulse in self.pulses)
 
-def scattered_record(data: Measurements, suspects: tuple[Array, Array] | None = None) -> Record:
-    """The record without its faulty sensors, which `suspects` marks if they have been found already."""
-    if data.kind != "wave" or data.pulse_width is None:
+    @property
+    def speed(self) -> float:
+        """As fitted, in the user's units."""
+        return self.stated_speed * self.calibration.speed
+
+    def filter(self, source: int, damping: Array, frequencies: Array) -> Array:
+        """`Pulse.transform` of what the source and the gates do to the wave of an impulse."""
+        half = np.add.outer(damping, 1j * frequencies) * self.gate / 2
+        return self.pulses[source].transform(damping, frequencies) * np.sinc(1j * half / np.pi)
+
+
+def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time: float = 0.0) -> Record:
+    """The record without its faults, and without the samples before `first_time`."""
+    if data.kind != "wave":
         raise InputError(f"These are {data.kind} data, and wave data are needed. Invert them as they are.")
-    length, dim = data.prism.length, data.prism.dim
-    times, width = data.times * data.speed / length, data.pulse_width * data.speed / length
-    unit = data.amplitude * length ** (1 - dim) / data.speed
-    sigma, floor, neumann_floor = noise_levels(data)
+    free = fit_amplitude or data.response is not None
+    traces = np.concatenate([data.stacked("dirichlet"), data.stacked("neumann")], 2)
+    stated, units, rows, warnings = _curves(data, traces, first_time)
+    found = calibrate(stated, free)
+    _check(data, stated, found, free)
+    faulty = found.unheard | _suspects(data, stated, found, units, rows)
+    curves, rest, variance, slope = _separate(data, stated, found)
+    if data.reference is not None:
+        rest, variance = _less_reference(data, stated, units, rows, rest, variance)
 
-    if width > WIDEST:
-        raise InputError(
-            f"The pulse is too wide: in one `pulse_width` a wave travels {width:.3g} times the prism's size, "
-            f"and {WIDEST} is the most that shows a. Check `pulse_width` and `speed`, or use a shorter pulse."
+    onsets, fronts = curves.arrivals("first"), curves.arrivals("peak")
+    delays = found.delays.values * found.speed
+    alive = (np.isfinite(rest) & (curves.times[:, None] > fronts + delays)).any(0) & ~faulty
+    slopes = curves.survey.slopes[curves.survey.pairs[:, 1]]
+    if not (alive & ~slopes).any():
+        raise InputError("No sensor has a usable trace. `fem-gelfand inspect` says what is wrong with them.")
+    recorded = np.isfinite(stated.values).any(0) | (len(data.sources) == 1)
+    noun = "sensors" if len(data.sources) == 1 else "curves"
+    for name, kind in (("Dirichlet", ~slopes & recorded), ("Neumann", slopes & recorded)):
+        if bad := (kind & (faulty | ~np.isfinite(rest).any(0))).sum():
+            warnings.append(
+                f"{bad} of {kind.sum()} {name} {noun} are dead or faulty and were left out; see `inspect`."
+            )
+    # What the first arrivals leave of gains and delays is no spike.
+    doubt = (0.03 * (curves.values - rest)) ** 2 + (1e-4 * curves.direct.peaks) ** 2
+    if (glitches := spikes(rest, variance + doubt) & alive).any():
+        warnings.append(f"{glitches.sum()} samples are spikes, far off their traces, and were left out.")
+        rest[glitches] = np.nan
+    if (slip := np.sqrt(np.mean(delays**2))) > LARGEST_SLIP:
+        warnings.append(
+            f"The arrival times misplace the sensors by {slip:.1%} of the prism's size. They were taken for "
+            "delays of the curves; if the positions of sources or sensors are wrong, do not trust the picture."
         )
-    first = float(data.prism.distance(data.source)) / length - LEAD * width
-    farthest = np.linalg.norm(data.points - data.source, axis=1).max() / length
-    # Later samples weigh less than exp(-16) in the transform at its latest time.
-    rows = np.flatnonzero((times > first) & (times**2 <= farthest**2 + 64 * latest_heat_time(farthest)))
-    if np.count_nonzero(times[rows] > farthest) < 2:
+
+    times, samples = _binned(curves, onsets[alive].min(), rest, variance, curves.values - rest, slope)
+    if len(times) < 2:
         raise too_short(data)
-    bins = _bins(times[rows], min(width, 0.02) / 8)
-    means = bins @ times[rows] / bins.sum(1)
-    end, span = float(means[-1]), means[-1] - first
-    step = max(float(np.quantile(np.diff(means), 0.25)), span / MOST_TIMES)
+    end, span = float(times[-1]), times[-1] - onsets[alive].min()
+    step = max(float(np.quantile(np.diff(times), 0.25)), span / MOST_TIMES)
     grid = end + step * np.arange(-np.ceil(span / step), (span / 2 + 1) / step)
+    peaks = np.nan_to_num(np.fmax.reduce(abs(samples[0])))
+    for kind in (alive & slopes, alive & ~slopes):
+        peaks[kind] = peaks[kind].clip(np.median(peaks[kind]) if kind.any() else 0)
+    arrays = np.zeros((4, alive.sum(), len(grid)))
+    for place, c in enumerate(np.flatnonzero(alive)):
+        own = samples[..., c]
+        arrays[:, place] = _resample(times - delays[c], own, grid, onsets[c], fronts[c], peaks[c], curves.width)
+    values, variance, wave, slope = arrays.swapaxes(1, 2)
+    wave, slope = (x.astype(np.float32) for x in (wave + values, slope + np.gradient(values, step, axis=0)))
 
-    def group(points: Array, traces: Array, floor: float, slope: bool) -> Scattered:
-        x, scale = (points - data.source) / length, unit / length if slope else unit
-        noise = ((sigma * traces[rows]) ** 2 / 3 + floor**2) / scale**2
-        rest = traces[rows] / scale - incident_traces(x, times[rows], width, slope)
-        counts = bins @ np.isfinite(rest).astype(float)
-        counts[counts == 0] = np.nan
-        rest, noise = bins @ np.nan_to_num(rest) / counts, bins @ np.nan_to_num(noise) / counts**2
-        return _resample(x, slope, means, rest, noise, grid, width)
-
-    suspect, neumann_suspect = suspects or suspect_sensors(data)
-    seen = _front_amplitude(data, suspect)
-    if seen is not None and not 0.1 < seen / data.amplitude < 10:
-        raise InputError(
-            f"The first arrivals are {seen / data.amplitude:.2g} times as strong as the stated source makes "
-            "them. Check `amplitude` (or use --fit-amplitude), `speed`, `pulse_width` and the zero of time."
-        )
-    groups = [group(data.points, np.where(suspect, np.nan, data.dirichlet), floor, False)]
-    if data.neumann is not None and data.neumann_points is not None:
-        traces = np.where(neumann_suspect, np.nan, data.neumann)
-        groups.append(group(data.neumann_points, traces, neumann_floor, True))
-    return Record(grid, end, width, tuple(groups))
+    families = {x: getattr(found, x) for x in ("gains", "delays", "offsets")}
+    found = replace(found, **{name: Family(x.values[alive], x.error) for name, x in families.items()})
+    survey = replace(curves.survey, pairs=curves.survey.pairs[alive])
+    gate = 0.0 if curves.gates is None else float(np.median(curves.gates))
+    return Record(
+        survey, grid, end, values, variance, wave, slope, curves.pulses, gate, found, data.speed,
+        data.prism.length, free, tuple(warnings),
+    )  # fmt: skip
 
 
 def latest_heat_time(farthest: float) -> float:
@@ -113,75 +144,165 @@ def latest_heat_time(farthest: float) -> float:
 
 def too_short(data: Measurements) -> InputError:
     """The refusal of a record that ends before the prism has answered."""
-    arrival = np.linalg.norm(data.points - data.source, axis=1).max() / data.speed
-    enough = arrival + (2 * data.prism.length / data.speed + LEAD * (data.pulse_width or 0))
+    arrival = np.linalg.norm(data.points - data.sources[:, None], axis=-1).max() / data.speed
+    enough = arrival + 2 * data.prism.length / data.speed + max(x.last for x in pulses_of(data, 1.0))
     return InputError(
         f"The wave record is too short: it ends at t = {data.times[-1]:.3g}, and the pulse reaches the "
         f"farthest sensor at t = {arrival:.3g}. Record until t = {enough:.3g} or later, and check `speed`."
     )
 
 
-def front_amplitude(data: Measurements) -> float:
-    """The source's strength, from the first arrivals at the third of the sound sensors nearest to it."""
-    amplitude = _front_amplitude(data, suspect_sensors(data)[0])
-    if amplitude is None or amplitude <= 0:
+def _curves(data: Measurements, traces: Array, first_time: float) -> tuple[Curves, Array, Array, list[str]]:
+    """The curves as stated, the user's value of each one's 1, the samples that are kept, and warnings."""
+    length, origin, rate = data.prism.length, data.sources[0], data.speed / data.prism.length
+    face = data.points[:0] if data.neumann_points is None else data.neumann_points
+    points = (np.r_[data.points, face] - origin) / length
+    slopes = np.arange(len(points)) >= len(data.points)
+    pairs = np.argwhere(np.isfinite(traces).any(1) | (len(data.sources) == 1))
+    survey = Survey(data.prism.dimensionless(origin), (data.sources - origin) / length, points, slopes, pairs)
+
+    pulses, times = pulses_of(data, rate), data.times * rate
+    if (width := max(pulse.width for pulse in pulses)) > WIDEST:
         raise InputError(
-            "No sample shows a positive first arrival, so the source's strength cannot be fitted. "
-            "Check `speed` and the sign of the traces, or state `amplitude` in the data."
+            f"The pulse is too wide: in one `pulse_width` a wave travels {width:.3g} times the prism's size, "
+            f"and {WIDEST} is the most that shows a. Check `pulse_width` and `speed`, or use a shorter pulse."
         )
-    return amplitude
+    distances = np.linalg.norm(survey.offsets(), axis=1)
+    farthest, peak = distances.max(), max(pulse.peak for pulse in pulses)
+    # Later samples weigh less than exp(-16) in the transform at its latest time.
+    latest = peak + np.sqrt(farthest**2 + 64 * latest_heat_time(farthest))
+    rows = np.flatnonzero((times <= latest) & (data.times >= (first_time or -np.inf)))
+    if np.count_nonzero(times > peak + np.quantile(distances, 0.9)) < 2:
+        raise too_short(data)
+    if np.count_nonzero(times[rows] > peak + np.median(distances)) < 2:
+        raise InputError(
+            f"The wave record has no samples from t = {max(first_time, data.times[0]):.3g} to "
+            f"{latest / rate:.3g}, while the prism still answers. Check `speed`, `times` and the first time."
+        )
+
+    source, slope = pairs[:, 0], slopes[pairs[:, 1]]
+    scales = np.array([pulse.scale for pulse in pulses])
+    units = data.amplitude * scales[source] * length ** (1.0 - data.prism.dim - slope) / data.speed
+    levels = np.array([noise_levels(data.shot(s)) for s in range(len(data.sources))])
+    noise, floor = levels[source, 0] / np.sqrt(3), levels[source, 1 + slope] / units
+    values, warnings = traces[source, :, pairs[:, 1]].T[rows], []
+    if (railed := saturated(values)).any():
+        warnings.append(
+            f"The recorder saturated: {railed.sum()} samples of {railed.any(0).sum()} curves are clipped, "
+            "and were left out."
+        )
+    gates = None if data.gate is None else np.broadcast_to(data.gate, times.shape)[rows, None] * rate
+    values, direct = np.where(railed, np.nan, values) / units, DirectWave(survey, pulses, times[rows[-1]])
+    return Curves(survey, times[rows], gates, values, noise, floor, pulses, direct), units, rows, warnings
 
 
-def _front_amplitude(data: Measurements, suspect: Array) -> float | None:
-    assert data.pulse_width is not None
-    x, width, path = data.points - data.source, data.pulse_width * data.speed, data.times * data.speed
-    r = np.linalg.norm(x, axis=1)
-    front = (np.abs(path[:, None] - r) < 2 * width) & np.isfinite(data.dirichlet) & ~suspect
-    if not front.any():
-        return None
-    rows, sensors = np.nonzero(front & (r <= np.quantile(r[front.any(0)], 1 / 3)))
-    model = incident(data.prism.dim, r[sensors], path[rows], width) / data.speed
-    return float(data.dirichlet[rows, sensors].sum() / model.sum())
+def _check(data: Measurements, curves: Curves, found: Calibration, free: bool) -> None:
+    if data.response is None and found.strengths.min() < 0:
+        raise InputError(
+            "The first arrivals are negative, but the pulse is positive. Check `speed` and the sign of the "
+            "traces, or give the pulse as `response`."
+        )
 
 
-def _bins(times: Array, size: float) -> sp.csr_array:
-    """The matrix that sums samples within about `size` of each other, so that dense records cost no more."""
+def _suspects(data: Measurements, curves: Curves, found: Calibration, units: Array, rows: Array) -> Array:
+    """(curves,): those that `inspect` finds faulty once the gains and the shared clock are right."""
+    pairs, count = curves.survey.pairs, len(data.points)
+    faulty = np.zeros((len(data.sources), len(curves.survey.points)), bool)
+    if data.response is None:
+        times = data.times[rows] - found.delay * data.prism.length / data.speed
+        values = (curves.values - found.offsets.values) * units / np.exp(found.gains.values)
+        for source in range(len(data.sources)):
+            own, traces = curves.survey.curves_of(source), np.full((len(rows), faulty.shape[1]), np.nan)
+            traces[:, pairs[own, 1]] = values[:, own]
+            neumann = None if data.neumann is None else traces[:, count:]
+            changes = {"times": times, "speed": data.speed * found.speed, "gate": None, "reference": None}
+            shot = replace(data, source=data.sources[source], dirichlet=traces[:, :count], neumann=neumann, **changes)
+            faulty[source] = np.concatenate(suspect_sensors(shot))
+    return faulty[pairs[:, 0], pairs[:, 1]]
+
+
+def _separate(data: Measurements, curves: Curves, found: Calibration) -> tuple[Curves, Array, Array, Array]:
+    """The curves without the instrument; the scattered wave and its variance; and the direct wave's slope."""
+    factors = found.speed / (found.strengths[curves.survey.pairs[:, 0]] * np.exp(found.gains.values))
+    values = (curves.values - found.offsets.values) * factors
+    # The relative noise may have come before the offset or after it.
+    variance = (curves.noise * np.maximum(abs(values), abs(curves.values * factors))) ** 2
+    variance += (curves.floor * factors) ** 2
+    curves = replace(curves, times=(curves.times - found.delay) * found.speed, values=values)
+    if found.speed != 1:
+        pulses = pulses_of(data, data.speed * found.speed / data.prism.length)
+        gates = None if curves.gates is None else curves.gates * found.speed
+        direct = DirectWave(curves.survey, pulses, curves.times[-1])
+        curves = replace(curves, pulses=pulses, gates=gates, direct=direct)
+    lags = curves.times[:, None] - found.delays.values * found.speed - curves.direct.distances
+    return curves, values - curves.direct(lags, curves.gates), variance, curves.direct(lags, curves.gates, 1)
+
+
+def _less_reference(
+    data: Measurements, curves: Curves, units: Array, rows: Array, rest: Array, variance: Array
+) -> tuple[Array, Array]:
+    """Take out what the reference run holds beside the direct wave, if that is worth doubling the noise."""
+    source, sensor = curves.survey.pairs.T
+    values = data.stacked("reference")[source, :, sensor.clip(max=len(data.points) - 1)].T[rows] / units
+    values[saturated(values) | (sensor >= len(data.points))] = np.nan
+    curves = replace(curves, values=values)
+    found = calibrate(curves, True)
+    empty, extra, noise, _ = _separate(data, curves, found)
+    noise += (1e-6 * curves.direct.peaks) ** 2
+    extra[spikes(extra, noise + (0.03 * (empty.values - extra)) ** 2) | found.unheard] = np.nan
+    # Sums over a tenth of a crossing show a slow error that single samples hide in their noise.
+    starts = np.unique(np.floor(curves.times / 0.1), return_index=True)[1]
+    sums, variances = (np.add.reduceat(np.where(np.isnan(extra), 0, x), starts) for x in (extra, noise))
+    squares = (sums**2 / (variances + 1e-300))[variances > (1e-5 * curves.direct.peaks) ** 2]
+    if squares.sum() <= 2 * squares.size + SIGNIFICANT * np.sqrt(2 * squares.size):
+        return rest, variance
+    used = np.isfinite(extra).any(0)
+    return rest - np.where(used, extra, 0), variance + np.where(used, noise, 0)
+
+
+def _binned(curves: Curves, first: float, rest: Array, variance: Array, *others: Array) -> tuple[Array, Array]:
+    """Means of the samples after `first` that lie far within a pulse, so that dense records cost no more."""
+    rows = slice(np.searchsorted(curves.times, first, "right"), None)
+    times, samples = curves.times[rows], np.stack([x[rows] for x in (rest, variance, *others)])
+    if len(times) < 3:
+        return times, samples
     step = float(np.quantile(np.diff(times), 0.25))
-    labels = np.arange(len(times))
-    if (count := int(size / step + 1e-6)) > 1:
-        merged = np.unique(np.floor(((times - times[0]) / step + 0.5) / count), return_inverse=True)[1]
-        labels = merged if merged[-1] > 0 else labels
-    return sp.csr_array((np.ones(len(times)), (labels, np.arange(len(times)))))
+    count = max(int(min(curves.width, 0.02) / 8 / step + 1e-6), 1)
+    labels = np.unique(np.floor(((times - times[0]) / step + 0.5) / count), return_inverse=True)[1]
+    if count == 1 or labels[-1] == 0:
+        return times, samples
+    bins, known = sparse.csr_array((np.ones(len(times)), (labels, np.arange(len(times))))), np.isfinite(samples[0])
+    counts = bins @ known.astype(float)
+    counts[counts == 0] = np.nan
+    means = np.stack([bins @ np.where(known, x, 0) / counts for x in samples])
+    means[1] /= counts
+    return bins @ times / bins.sum(1), means
 
 
 def _resample(
-    points: Array, slope: bool, times: Array, rest: Array, noise: Array, grid: Array, width: float
-) -> Scattered:
-    step, r = grid[1] - grid[0], np.linalg.norm(points, axis=1)
-    onset = r - LEAD * width
-    known = np.isfinite(rest) & (times[:, None] > onset)
-    alive = (known & (times[:, None] > r)).any(0)
-    peaks = np.where(known, np.abs(rest), 0).max(0)
-    if alive.any():
-        peaks = np.maximum(peaks, np.median(peaks[alive]))
-    values, variance = np.zeros((2, len(grid), len(points)))
-    for p in np.flatnonzero(alive):
-        t = np.r_[onset[p], times[known[:, p]]]
-        trace, spread = np.r_[0.0, rest[known[:, p], p]], np.r_[0.0, noise[known[:, p], p]]
-        values[:, p] = np.interp(grid, t, trace, right=trace[t > t[-1] - 0.1].mean())
+    times: Array, samples: Array, grid: Array, onset: float, front: float, peak: float, width: float
+) -> tuple[Array, ...]:
+    """One curve's scattered wave, its variance and the other `samples` on the grid.
 
-        # Bridging an interval errs by about the second difference of the trace on that scale.
-        gap = np.diff(t)
-        before = np.interp(t[:-1] - gap, t, trace) - 2 * trace[:-1] + trace[1:]
-        after = np.interp(t[1:] + gap, t, trace) - 2 * trace[1:] + trace[:-1]
-        guess = np.where(gap > 1.5 * min(step, width), np.maximum(np.abs(before), np.abs(after)) / 4, 0)
-        # A long gap, or one that swallows the front, can hide what its ends do not show.
-        hidden = np.where((t[:-1] < r[p] + width) & (t[1:] > r[p] - width), 1, np.minimum(gap, 1))
-        guess = np.maximum(guess, (gap > max(3 * width, 1.5 * step)) * hidden * peaks[p] / 3)
+    Args:
+        peak: The size of what a gap may hide.
+    """
+    known, step = np.isfinite(samples[0]) & (times > onset), grid[1] - grid[0]
+    t = np.concatenate([[onset], times[known]])
+    trace, spread, *others = np.concatenate([np.zeros((len(samples), 1)), samples[:, known]], 1)
+    values = np.interp(grid, t, trace, right=trace[t > t[-1] - 0.1].mean())
 
-        # All grid times within one interval share one error, which multiplies its variance by their number.
-        interval = (np.searchsorted(t, grid - 1e-6 * step) - 1).clip(0)
-        shared = np.maximum(np.r_[gap, 1.0].clip(max=1) / step, 1)[interval]
-        errors = np.interp(grid, t, spread) + np.r_[guess, peaks[p]][interval] ** 2
-        variance[:, p] = np.where(grid > onset[p], errors * shared, 0)
-    return Scattered(points, slope, values, variance, alive)
+    # Bridging an interval errs by about the second difference of the trace on that scale.
+    gap = np.diff(t)
+    before = np.interp(t[:-1] - gap, t, trace) - 2 * trace[:-1] + trace[1:]
+    after = np.interp(t[1:] + gap, t, trace) - 2 * trace[1:] + trace[:-1]
+    guess = np.where(gap > 1.5 * min(step, width), np.maximum(np.abs(before), np.abs(after)) / 4, 0)
+    # A long gap, or one that swallows the front, can hide what its ends do not show.
+    hidden = np.where((t[:-1] < front + width) & (t[1:] > front - width), 1, np.minimum(gap, 1))
+    guess = np.maximum(guess, (gap > max(3 * width, 1.5 * step)) * hidden * peak / 3)
+
+    # All grid times within one interval share one error, which multiplies its variance by their number.
+    interval = (np.searchsorted(t, grid - 1e-6 * step) - 1).clip(0)
+    shared = np.maximum(np.append(gap, 1.0).clip(max=1) / step, 1)[interval]
+    errors = np.interp(grid, t, spread) + np.append(guess, peak)[interval] ** 2
+    return values, np.where(grid > onset, errors * shared, 0), *(np.interp(grid, t, x) for x in others)

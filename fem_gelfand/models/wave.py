@@ -1,145 +1,197 @@
-"""The refinement's wave model: (p² - Δ) S = a (S + U0) at complex frequencies p = η + iω.
-
-Space has mass-lumped tensor-product elements. Outside the prism each axis turns into the complex
-plane, where outgoing waves of every frequency decay. The operator at a = 0 is then a Kronecker sum
-that one eigendecomposition an axis inverts at all frequencies, and GMRES adds the effect of a.
-"""
+"""The wave model: the Laplace transform of the scattered wave at the receivers."""
 
 from collections.abc import Callable, Sequence
-from functools import reduce
+from contextlib import suppress
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, gmres
-from scipy.special import kve
+from mpi4py import MPI
+from scipy import sparse
 
-from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import ConvergenceError
-from fem_gelfand.fem.line import Line, kronecker, point_values
-from fem_gelfand.problem.prism import Prism, grid_points
+from fem_gelfand.fem.line import kronecker, point_values
+from fem_gelfand.models.model import Model
+from fem_gelfand.models.wave_space import SERIES_RATIO, WaveSpace, scattered
+from fem_gelfand.problem.band import Band
+from fem_gelfand.problem.survey import Survey
+from fem_gelfand.runtime.parallel import total
 
-HIGHEST_DEGREE = 10
-OUTER_DEGREE = 4
-TURN = np.exp(-0.25j * np.pi)
-BLOCK = 60_000
+NEAR = 2.0
+"""In node spacings. From farther outside the prism, the nodes' quadrature integrates a sensor's own wave."""
+ROW_ERROR = 1e-3
+"""What `relinearise` leaves in the receivers' waves."""
+BLOCK = 150_000
 """Unknowns solved for together: enough for fast products, few enough for the cache."""
 
 
-class WaveModel:
-    """Fields are arrays (..., n1, n2[, n3]) on the nodes in the prism. Held whole by every rank.
+class WaveModel(Model):
+    """A curve's output is the real and the imaginary part at each frequency in turn, for a unit impulse.
 
-    Args:
-        prism: Dimensionless, with the source at 0.
-        cells: The grid of the coefficient.
-        spacing: The largest mean distance between nodes.
-        damping: The smallest |p|.
-        slopes: Whether there are Neumann sensors.
+    The ranks share the frequencies. By reciprocity, the derivative by a cell is the integral over it of
+    the source's wave times the receiver's own.
     """
 
-    def __init__(
-        self, prism: Prism, cells: Sequence[int], spacing: float, damping: float, slopes: bool
-    ) -> None:
-        intervals = np.maximum(np.ceil(prism.sides / spacing - 1e-6), 6)
-        elements = np.ceil(intervals / HIGHEST_DEGREE).astype(int)
-        breaks, degrees = prism.nodes(elements.tolist()), np.ceil(intervals / elements).astype(int)
-        if slopes:
-            # The x1-derivative is read from beyond the prism, where S is smooth.
-            breaks[0] = np.r_[breaks[0], breaks[0][-1] + degrees[0] * spacing / 2]
-        self.lines = [Line.shared(x, int(degree)) for x, degree in zip(breaks, degrees, strict=True)]
-        self.shape = tuple(len(line.nodes) for line in self.lines)
-        self._mass = reduce(np.multiply.outer, [line.mass for line in self.lines])
-        self._means = [line.cell_means(x) for line, x in zip(self.lines, prism.nodes(cells), strict=True)]
-        self._radius = np.linalg.norm(grid_points([line.nodes for line in self.lines]), axis=1)
+    most_modes = 1500
 
-        first, reach = 4 * spacing, 5 / damping
-        count = max(2, round(np.log(reach / first) / np.log(3.5)) + 1)
-        outer = Line.shared(np.r_[0, np.geomspace(first, reach, count)], OUTER_DEGREE)
-        eigenvalues, self._to_modes, self._to_nodes = zip(
-            *(_diagonalise(line, outer) for line in self.lines), strict=True
-        )
-        self._eigenvalues = reduce(np.add.outer, eigenvalues)
+    def __init__(self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm) -> None:
+        prism, points, spacing = survey.prism, survey.points, 1 / max(band.top, 12)
+        self.shape, self._comm, self._frequencies = tuple(cells), comm, band.frequencies
+        self._pairs, self._mine = band.pairs, range(comm.rank, len(band.frequencies), comm.size)
 
-    def nodal(self, a: Array) -> Array:
-        """Cell values projected on the nodes."""
-        return kronecker(self._means, a)
+        distances = prism.distance(points).clip(0)
+        near = distances < NEAR * spacing
+        beyond = np.array([points[near] < prism.lower - 1e-9, points[near] > prism.upper + 1e-9]).any(1)
+        beyond[1, 0] |= survey.slopes.any()  # The x1-derivative is read from outside, where S is smooth.
+        self._space = space = WaveSpace(prism, spacing, abs(band.frequencies[0]), beyond)
+        self._means = [line.cell_means(x) for line, x in zip(space.lines, prism.nodes(cells), strict=True)]
+        self._free = {f: space.free(band.frequencies[f]) for f in self._mine}
 
-    def receivers(self, points: Array, slope: bool) -> sp.csr_array:
-        """The matrix that evaluates a flattened field, or its x1-derivative, at points (P, n)."""
-        return point_values(self.lines, points, 0 if slope else None)
+        # Each wave counts time from when it enters the prism, which keeps it within single precision.
+        receivers = len(band.sensors_of)
+        source_starts = prism.distance(survey.sources)
+        receiver_starts = np.array([distances[own].min() * (not near[own].any()) for own in band.sensors_of])
+        late = band.starts - source_starts[band.pairs[:, 0]] - receiver_starts[band.pairs[:, 1]]
+        self._factors = np.exp(np.outer(late, band.frequencies))
+        sources = zip(survey.sources, source_starts, strict=True)
+        self._incident = np.stack([space.point_wave(x, band.frequencies, t) for x, t in sources], 1)
 
-    def incident(self, p: complex, width: float, start: float) -> Array:
-        """The Laplace transform of U0, with time counted from `start`."""
-        r = self._radius
-        spreading = kve(0, p * r) / (2 * np.pi) if len(self.shape) == 2 else 1 / (4 * np.pi * r)
-        return (spreading * np.exp(p * (start - r) + (p * width) ** 2 / 2)).reshape(self.shape)
+        self._near = sparse.csr_array((receivers, len(space.mass)))
+        for slope in (False, True):
+            chosen = np.flatnonzero(near & (survey.slopes == slope))
+            self._near += band.means[:, chosen] @ point_values(space.lines, points[chosen], 0 if slope else None)
+        self._distant = np.flatnonzero(band.means @ ~near)
+        self._far = np.zeros((len(self._mine), len(self._distant), len(space.mass)), complex)
+        for place, receiver in enumerate(self._distant):
+            own, start = band.sensors_of[receiver], receiver_starts[receiver]
+            for x in points[own[~near[own]]]:
+                self._far[:, place] += space.point_wave(x, band.frequencies[self._mine], start) / len(own)
 
-    def respond(self, p: complex, a: Array, load: Array, tolerance: float) -> Array:
-        """The field F with (p² - Δ - a) F = load, for nodal a."""
-        inverse = 1 / (self._eigenvalues + p**2)
+        self._a, self._fields = np.zeros(len(space.mass)), self._incident
+        self._steer = {f: space.free(band.frequencies[f], many=True) for f in self._mine}
+        size = max(BLOCK // len(space.mass), 1)
+        self._blocks = [slice(i, i + size) for i in range(0, receivers, size)]
+        self._waves = np.empty((len(band.frequencies), receivers, len(space.mass)), np.complex64)
+        loads = (self._near.toarray() / space.mass).astype(np.complex64)
+        for f, far in zip(self._mine, self._far, strict=True):
+            for block in self._blocks:
+                self._waves[f, block] = self._steer[f](loads[block]) if loads[block].any() else 0
+            self._waves[f, self._distant] += far
+        self._unscattered = self._waves[self._mine]
+        self._linearised = self._incident.copy()
+        self._share_waves()
 
-        def free(f: Array) -> Array:
-            modes = kronecker(self._to_modes, f)
-            modes *= inverse
-            return kronecker(self._to_nodes, modes)
+    def solve(self, a: Array) -> Array:
+        nodal, fields = self._on_nodes(a)[0], np.zeros_like(self._incident)
 
-        unscattered = free(load)
-        if not a.any():
-            return unscattered
-        return unscattered + _multiple_scattering(lambda f: free(a * f), unscattered, tolerance)
+        def spectrum(f: int) -> Array:
+            wave = scattered(self._free[f], nodal, self._incident[f], self.tolerance)
+            fields[f] = self._incident[f] + wave
+            return self._read(f, wave[None], nodal * fields[f][None])
 
-    def sensitivity(
-        self, p: complex, a: Array, field: Array, receivers: sp.csr_array, tolerance: float
-    ) -> Array:
-        """(R, cells): the derivative of the receivers' values, where the total wave is `field`.
+        output = self._output(spectrum, 1)[0]
+        self._a, self._fields = nodal, fields
+        return output
 
-        By reciprocity it is the integral over each cell of `field` times the receiver's own wave.
-        """
-        size = max(1, BLOCK // field.size)
-        rows = []
-        for first in range(0, receivers.shape[0], size):
-            loads = receivers[first : first + size].toarray().reshape(-1, *self.shape) / self._mass
-            waves = self.respond(p, a, loads, tolerance)
-            waves *= field * self._mass
-            rows.append(kronecker([means.T for means in self._means], waves).reshape(len(waves), -1))
-        return np.concatenate(rows)
+    def tangent(self, directions: Array) -> Array:
+        changes = self._on_nodes(directions)[:, None]
 
+        def spectrum(f: int) -> Array:
+            loads = changes * self._fields[f]
+            waves = self._total(f, self._free[f](loads.reshape(-1, len(self._a)))).reshape(loads.shape)
+            return self._read(f, waves, loads + self._a * waves)
 
-def _multiple_scattering(scatter: Callable[[Array], Array], field: Array, tolerance: float) -> Array:
-    """The F with F = scatter(field + F)."""
-    once = term = scatter(field)
-    first = size = np.linalg.norm(once)
-    # At all but the lowest frequencies the Born series converges in fewer products than GMRES needs.
-    series, ratio = once.copy(), 0.0
-    while ratio < 0.25:
-        term = scatter(term)
-        series += term
-        before, size = size, np.linalg.norm(term)
-        ratio = float(size / before) if before else 0.0
-        if size * ratio <= tolerance * first:
-            return series
-    shape = once.size, once.size
-    operator = LinearOperator(shape, lambda f: f - scatter(f.reshape(once.shape)).ravel(), dtype=complex)
-    solution, failed = gmres(operator, once.ravel(), rtol=tolerance, restart=60, maxiter=4)
-    if failed:
-        raise ConvergenceError(
-            "The wave model cannot follow so large a coefficient. Give bounds, or check `amplitude`."
-        )
-    return solution.reshape(once.shape)
+        return self._output(spectrum, len(changes))
 
+    def adjoint(self, weights: Array) -> Array:
+        mass, batch = self._space.mass, len(weights)
+        factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors
+        gradient = np.zeros((batch, len(mass)))
 
-def _diagonalise(inner: Line, outer: Line) -> tuple[Array, Array, Array]:
-    """-d²/dx² on `inner` with a turned `outer` at each end: eigenvalues, loads to modes, modes to nodes."""
-    n, k = len(inner.nodes), len(outer.nodes) - 1
-    stiffness, mass = np.zeros((n + 2 * k, n + 2 * k), complex), np.zeros(n + 2 * k, complex)
-    inside = k + np.arange(n)
-    for line, index, turn in (
-        (outer, k - np.arange(k + 1), TURN),
-        (inner, inside, 1),
-        (outer, inside[-1] + np.arange(k + 1), TURN),
-    ):
-        stiffness[np.ix_(index, index)] += line.mass[:, None] * line.diffusion / turn
-        mass[index] += line.mass * turn
-    root = np.sqrt(mass)
-    eigenvalues, vectors = np.linalg.eig(stiffness / np.outer(root, root))
-    to_modes = np.linalg.inv(vectors)[:, inside] * (inner.mass / root[inside])
-    return eigenvalues, to_modes, (vectors / root[:, None])[inside]
+        def add(f: int) -> None:
+            strengths = np.zeros((batch, self._incident.shape[1], self._near.shape[0]), complex)
+            strengths[:, self._pairs[:, 0], self._pairs[:, 1]] = factors[..., f]
+            strengths = strengths.reshape(-1, strengths.shape[-1])
+            waves = self._free[f](strengths @ self._near / mass)
+            waves += strengths[:, self._distant] @ self._far[self._mine.index(f)]
+            gradient[:] += (self._total(f, waves).reshape(batch, -1, len(mass)) * self._fields[f]).real.sum(1)
+
+        self._for_my_frequencies(add)
+        return total(self._comm, self._on_cells(gradient * mass))
+
+    def rows(self, curves: Array, weights: Array) -> Array:
+        factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors[curves, None]
+        factors = np.concatenate([factors.real, -factors.imag], -1, dtype=np.float32)
+        rows = np.empty((*weights.shape[:2], int(np.prod(self.shape))), np.float32)
+        for row, factor, (source, receiver) in zip(rows, factors, self._pairs[curves], strict=True):
+            product = self._waves[:, receiver] * self._loads[:, source]
+            row[:] = self._on_cells(factor @ np.concatenate([product.real, product.imag]))
+        return rows
+
+    def relinearise(self) -> bool:
+        a = self._a.astype(np.float32)
+        for f, unscattered in zip(self._mine, self._unscattered, strict=True):
+            # The sources' waves tell how strongly a scatters, and how stale the receivers' waves are.
+            fields, free, waves = self._fields[f], self._steer[f], self._waves[f]
+            ratio, error = (
+                rms(abs((fields - before) / self._incident[f]))
+                for before in (self._incident[f], self._linearised[f])
+            )
+            self._linearised[f] = fields
+            if ratio >= SERIES_RATIO:
+                with suppress(ConvergenceError):  # Stale rows still steer.
+                    for block in self._blocks:
+                        waves[block] = unscattered[block] + scattered(free, a, unscattered[block], ROW_ERROR)
+                continue
+            while True:
+                for block in self._blocks:
+                    waves[block] = unscattered[block] + free(a * waves[block])
+                if (error := error * ratio) <= ROW_ERROR:
+                    break
+        self._share_waves()
+        return True
+
+    def _share_waves(self) -> None:
+        for f in range(len(self._frequencies)):
+            for waves in (self._waves, self._linearised):
+                self._comm.Bcast(waves[f], f % self._comm.size)
+        self._loads = (self._linearised * self._space.mass).astype(np.complex64)
+
+    def _on_nodes(self, values: Array) -> Array:
+        return kronecker(self._means, values.reshape(-1, *self.shape)).reshape(-1, len(self._space.mass))
+
+    def _on_cells(self, values: Array) -> Array:
+        """The transpose of `_on_nodes`."""
+        means = [matrix.T.astype(values.dtype) for matrix in self._means]
+        return kronecker(means, values.reshape(-1, *self._space.shape)).reshape(len(values), -1)
+
+    def _total(self, f: int, waves: Array) -> Array:
+        """What waves of the empty medium become in that of the last `solve`."""
+        return waves + scattered(self._free[f], self._a, waves, self.tolerance)
+
+    def _read(self, f: int, waves: Array, loads: Array) -> Array:
+        """(batch, curves), from each source's wave and its (p² - Δ), both (batch, S, nodes)."""
+        flat = -1, len(self._a)
+        values = waves.reshape(flat) @ self._near.T
+        values[:, self._distant] += (loads * self._space.mass).reshape(flat) @ self._far[self._mine.index(f)].T
+        return values.reshape(*waves.shape[:2], -1)[:, self._pairs[:, 0], self._pairs[:, 1]]
+
+    def _output(self, spectrum: Callable[[int], Array], batch: int) -> Array:
+        spectra = np.zeros((batch, *self._factors.shape), complex)
+
+        def fill(f: int) -> None:
+            spectra[..., f] = spectrum(f)
+
+        self._for_my_frequencies(fill)
+        return (total(self._comm, spectra) * self._factors).view(float)
+
+    def _for_my_frequencies(self, work: Callable[[int], None]) -> None:
+        """If any rank's solves fail, all raise."""
+        failure = None
+        try:
+            for f in self._mine:
+                work(f)
+        except ConvergenceError as error:
+            failure = error
+        for shared in self._comm.allgather(failure):
+            if shared is not None:
+                raise shared

@@ -1,0 +1,55 @@
+"""From wave measurements to what both stages use."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.instrument.heat import read_heat
+from fem_gelfand.instrument.transform import heat_data
+from fem_gelfand.instrument.wave_band import Windows, windows
+from fem_gelfand.instrument.wave_record import Record, scattered_record
+from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.problem.survey import Survey
+from fem_gelfand.problem.trace_fits import TraceFits
+
+
+@dataclass(frozen=True, eq=False)
+class WaveRecord:
+    """What is left of a record once its faults and its units are taken out.
+
+    Attributes:
+        unit: The user's a for a dimensionless a of 1.
+        transformed: The fits of the record's transform to heat data.
+        no_stage_1: Why there are none, or "".
+    """
+
+    scattered: Record
+    windows: Windows
+    unit: float
+    warnings: tuple[str, ...]
+    summary: dict[str, Any]
+    transformed: tuple[TraceFits, ...]
+    no_stage_1: str
+
+    @property
+    def survey(self) -> Survey:
+        return self.scattered.survey
+
+    def fits(self) -> list[TraceFits]:
+        """For stage 1: one for each source, or none if the record has no usable transform."""
+        return list(self.transformed)
+
+
+def read_wave(data: Measurements, fit_amplitude: bool = False, first_time: float = 0.0) -> WaveRecord:
+    """Prepare wave data, without the samples before `first_time`."""
+    record = scattered_record(data, fit_amplitude, first_time)
+    try:
+        fits, reason = read_heat(heat_data(record, data)).fits(), ""
+    except InputError as error:
+        fits, reason = [], str(error)
+    strength = np.exp(np.log(abs(record.calibration.strengths)).mean())
+    summary = {"amplitude": data.amplitude * float(strength)}
+    unit = (record.speed / record.length) ** 2
+    return WaveRecord(record, windows(record), unit, record.warnings, summary, tuple(fits), reason)

@@ -1,0 +1,36 @@
+"""The models and observations of a wave record: bands of rising frequency, in windows of rising length."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_gelfand.instrument.wave import WaveRecord
+from fem_gelfand.instrument.wave_band import observe
+from fem_gelfand.models.model import Model
+from fem_gelfand.models.wave import WaveModel
+from fem_gelfand.problem.observations import Observations
+from fem_gelfand.runtime.parallel import on_root
+from fem_gelfand.runtime.progress import Progress
+
+LOWEST, FIRST, HIGHEST = 10.0, 14.0, {2: 48.0, 3: 16.0}
+"""The least top of a band, the top of the first of two bands, and the greatest, in radians a unit of time."""
+
+
+def wave_parts(
+    record: WaveRecord, cells: Sequence[int], comm: MPI.Comm, progress: Progress
+) -> list[Callable[[], tuple[Model, Observations]]]:
+    """To be fitted one after the other. Each is built, collectively, only when its turn comes."""
+    scattered, dim, lengths = record.scattered, len(cells), record.windows.lengths
+    # Above one radian a cell the cells' own edges would show; the pulse and the sampling have limits too.
+    per_length = float(np.prod(cells)) ** (1 / dim)
+    top = min(max(min(per_length, HIGHEST[dim], 4 / scattered.width), LOWEST), 2 / scattered.step)
+
+    def build(top: float, length: float) -> tuple[Model, Observations]:
+        progress.say(f"  frequencies up to {top * scattered.speed / scattered.length:.3g} radians a unit of time")
+        band, observations = on_root(comm, lambda: observe(scattered, record.windows, top, length))
+        return WaveModel(record.survey, band, cells, comm), observations
+
+    first = [(min(FIRST, top), length) for length in (lengths if top > 1.5 * FIRST else lengths[:-1])]
+    return [partial(build, *stage) for stage in [*first, (top, lengths[-1])]]
