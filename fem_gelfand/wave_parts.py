@@ -28,7 +28,9 @@ def wave_parts(
     top = min(max(min(per_length, HIGHEST[dim], 4 / scattered.width), LOWEST), 2 / scattered.step)
 
     def build(top: float, length: float) -> tuple[Model, Observations]:
-        progress.say(f"  frequencies up to {top * scattered.speed / scattered.length:.3g} radians a unit of time")
+        progress.say(
+            f"  frequencies up to {top * scattered.speed / scattered.length:.3g} radians a unit of time"
+        )
         band, observations = on_root(comm, lambda: observe(scattered, record.windows, top, length))
         return WaveModel(record.survey, band, cells, comm), observations
 

@@ -129,4 +129,6 @@ def _kernels(record: Record, t: Array) -> Iterator[tuple[slice, Array]]:
 
 def _heat_kernel(record: Record, t: Array) -> Array:
     offsets = record.survey.offsets()
-    return np.exp(-(offsets**2).sum(1) / (4 * t[:, None])) / (4 * np.pi * t[:, None]) ** (offsets.shape[1] / 2)
+    return np.exp(-(offsets**2).sum(1) / (4 * t[:, None])) / (4 * np.pi * t[:, None]) ** (
+        offsets.shape[1] / 2
+    )

@@ -139,15 +139,22 @@ def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array
     # Beside the source the direct wave has no slope to measure the scattered one by.
     judged = (abs(direct.cosines) > 0.3) & (valid.sum(0) > 0)
 
-    scattering = 1.0  # The typical size of a step: half the integral of a along a ray.
+    # The typical size of the first step, which is half the integral of a along the ray, and of the others.
+    scattering, kinds = np.ones(STEPS), np.arange(STEPS).clip(max=1)
     for _ in range(8):
         lags = curves.times[rows] - direct.distances - delays
         wave = direct(lags, gates)
-        gains = np.nan_to_num(column_medians(np.where(valid & (abs(wave) > 0.02 * direct.peaks), values, np.nan) / (wave + 1e-300)))
+        gains = np.nan_to_num(
+            column_medians(
+                np.where(valid & (abs(wave) > 0.02 * direct.peaks), values, np.nan) / (wave + 1e-300)
+            )
+        )
         sizes = np.maximum(abs(gains), FAINTEST_GAIN * (np.median(abs(gains)) or 1))
         scattered = direct(lags - steps[:, None, None], gates, -1)
         basis = np.stack([wave, -width * direct(lags, gates, 1), *scattered], -1).swapaxes(0, 1)
-        variance = ((curves.noise * values) ** 2 + curves.floor**2) / sizes**2 + (SHAPE_ERROR * direct.peaks) ** 2
+        variance = ((curves.noise * values) ** 2 + curves.floor**2) / sizes**2 + (
+            SHAPE_ERROR * direct.peaks
+        ) ** 2
         target, weights = (values / sizes).T, (valid / variance).T
         squares = weights * (target - (gains / sizes * wave).T) ** 2
         for _ in range(4):
@@ -155,14 +162,15 @@ def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array
             misfit = np.nan_to_num(column_medians(np.where(valid, squares.T, np.nan))) / MEDIAN_OF_NORMAL**2
             scale = misfit.clip(1)[:, None]
             weighted = basis.swapaxes(1, 2) * (weights * 5 / (4 * scale + squares))[:, None]
-            normal = weighted @ basis + np.diag(np.r_[0.01, 0.01, np.full(STEPS, scattering**-2)])
+            normal = weighted @ basis + np.diag(np.r_[0.01, 0.01, scattering**-2])
             covariance = np.linalg.inv(normal)
             fit = (covariance @ (weighted @ target[..., None]))[..., 0]
             squares = weights * (target - (basis @ fit[..., None])[..., 0]) ** 2
             errors = np.diagonal(covariance, 0, 1, 2)
             # MacKay's update, towards the size that has the most evidence.
-            determined = (1 - errors[judged, 2:] / scattering**2).sum()
-            scattering = float(np.sqrt(((fit[judged, 2:] ** 2).sum() + 0.01) / (determined + 1)))
+            determined = np.bincount(kinds, (1 - errors[judged, 2:] / scattering**2).sum(0))
+            powers = np.bincount(kinds, (fit[judged, 2:] ** 2).sum(0))
+            scattering = np.sqrt((powers + 0.01) / (determined + 1))[kinds]
         clear = judged & (errors[:, 0] < 0.2**2)
         moved = np.where(clear, fit[:, 1] / np.where(abs(fit[:, 0]) > 0.1, fit[:, 0], np.inf), 0).clip(-1, 1)
         delays = delays + width * moved
@@ -170,7 +178,8 @@ def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array
             break
     units = np.array([[1], [width**2]])
     noise = np.diagonal(np.linalg.inv(normal[:, :2, :2]), 0, 1, 2).T * units
-    bias = (errors[:, :2].T * units - noise).clip(0)
+    # A ray through the thick of a has about twice the typical step.
+    bias = 4 * (errors[:, :2].T * units - noise).clip(0)
     typical = float(np.median(misfit[judged])) if judged.any() else np.nan
     return np.array([fit[:, 0] * sizes, delays]), np.where(clear, noise, np.inf), bias, typical
 
@@ -209,4 +218,6 @@ def _own(values: Array, variance: Array) -> Family:
         return Family(np.zeros(len(values)), 0.0)
     spread = (squares - count) / (1 / variance[known]).sum()
     shares = np.where(known, spread / (spread + variance), 0)
-    return Family(np.where(known, values, 0) * shares, float(np.sqrt(np.median(shares[known] * variance[known]))))
+    return Family(
+        np.where(known, values, 0) * shares, float(np.sqrt(np.median(shares[known] * variance[known])))
+    )

@@ -94,7 +94,9 @@ def observe(record: Record, windows: Windows, top: float, length: float) -> tupl
     tests = _slepians(len(tau), top * step) * np.exp(-damping * tau)
 
     receivers, means = _receivers(survey, top)
-    pairs, curve = np.unique(np.c_[survey.pairs[:, 0], receivers[survey.pairs[:, 1]]], axis=0, return_inverse=True)
+    pairs, curve = np.unique(
+        np.c_[survey.pairs[:, 0], receivers[survey.pairs[:, 1]]], axis=0, return_inverse=True
+    )
     mean, source = _means(curve.ravel(), np.arange(len(curve)), len(curve)), pairs[:, 0]
     starts = np.full(len(pairs), np.inf)
     np.minimum.at(starts, curve.ravel(), _earliest(survey))
@@ -121,7 +123,13 @@ def observe(record: Record, windows: Windows, top: float, length: float) -> tupl
     wave, slope = traces(record.wave), traces(record.slope)
     peaks = np.array([pulse.peak for pulse in record.pulses])[source]
     clock = (record.times[0] + step * opening - peaks)[:, None] + tau
-    directions = wave, -slope, clock * slope - wave, np.gradient(slope, step, axis=1), traces(record.variance > 0)
+    directions = (
+        wave,
+        -slope,
+        clock * slope - wave,
+        np.gradient(slope, step, axis=1),
+        traces(record.variance > 0),
+    )
     terms = _terms(record, mean, source, *map(tested, directions))
     data = tested(traces(record.values))
     band = Band(top, frequencies, means, pairs, starts)
@@ -129,7 +137,14 @@ def observe(record: Record, windows: Windows, top: float, length: float) -> tupl
 
 
 def _terms(
-    record: Record, mean: sparse.csr_array, source: Array, gain: Array, delay: Array, speed: Array, bend: Array, offset: Array
+    record: Record,
+    mean: sparse.csr_array,
+    source: Array,
+    gain: Array,
+    delay: Array,
+    speed: Array,
+    bend: Array,
+    offset: Array,
 ) -> tuple[Term, ...]:
     """What is left of the instrument's unknowns, from the tested directions of the data."""
     found, shared = record.calibration, np.zeros(len(source), int)
@@ -147,10 +162,10 @@ def _terms(
              cause="the source is stronger than `amplitude` says, by {} in the logarithm"),
         Term("delay", delay / second, shared, found.delay * stated, free(found.delay != 0),
              np.inf if found.delay else linear, "the clock is off by {}"),
-        Term("speed", speed / record.speed, shared, record.speed, free(found.speed != 1),
-             np.inf if found.speed != 1 else 0.1 * record.width * record.speed, "`speed` is {}"),
-        Term("pulse_width", bend * record.width / second, shared, record.width * second, 0.0, linear,
-             "the pulse has another shape, with a width of {}"),
+        Term("log_speed", speed, shared, np.log(found.speed), free(found.speed != 1),
+             np.inf if found.speed != 1 else 0.1 * record.width, "`speed` is off by the share {}"),
+        Term("log_pulse_width", bend * record.width**2, shared, most=0.3,
+             cause="the pulse is wider or narrower than stated, by the share {}"),
         Term("log_gains", gain, None, mean @ found.gains.values, found.gains.error * fewer, 0.3,
              "the gains of the curves differ by {}"),
         Term("delays", delay / second, None, mean @ found.delays.values * stated,
@@ -187,7 +202,9 @@ def _receivers(survey: Survey, top: float) -> tuple[Array, sparse.csr_array]:
         clusters[own] = labels.ravel()
     # Sensors are alike only if they heard the same sources.
     receivers = np.zeros(len(heard), int)
-    receivers[live] = np.unique(np.c_[survey.slopes, clusters, heard][live], return_inverse=True, axis=0)[1].ravel()
+    receivers[live] = np.unique(np.c_[survey.slopes, clusters, heard][live], return_inverse=True, axis=0)[
+        1
+    ].ravel()
     return receivers, _means(receivers[live], np.flatnonzero(live), len(heard))
 
 
@@ -203,7 +220,7 @@ def _earliest(survey: Survey) -> Array:
 
 
 def _firsts(record: Record) -> Array:
-    return np.array([pulse.first for pulse in record.pulses]) 
+    return np.array([pulse.first for pulse in record.pulses])
 
 
 def _index(record: Record, times: Array) -> Array:

@@ -61,8 +61,12 @@ def saturated(values: Array) -> Array:
     return found
 
 
-def spikes(rest: Array, variance: Array) -> Array:
-    """Which samples (M, curves) of smooth traces stand off their neighbours by more than noise could."""
+def spikes(curves: Curves, rest: Array, variance: Array) -> Array:
+    """Which samples (M, curves) of the scattered wave stand off their neighbours by more than noise could."""
+    # What a gain or a delay that is a little wrong leaves of the direct wave's front is no spike.
+    direct = curves.values - rest
+    sharp = np.nan_to_num(np.diff(direct, 2, 0, direct[:1], direct[-1:]))
+    variance = variance + (0.03 * sharp) ** 2 + (1e-4 * curves.direct.peaks) ** 2
     limit = -ndtri(FALSE_ALARMS / (2 * rest.size))
     # Only a sample that fails the test against one of its neighbours, or has a gap for it, can be a spike.
     jumps = ~(np.diff(rest, axis=0) ** 2 <= limit**2 / 2 * np.minimum(variance[1:], variance[:-1]))

@@ -26,7 +26,9 @@ class Pulse:
         # A measured pulse has noise, which its quieter end shows. Gaussian noise has √70 in a fourth difference.
         ends = np.array_split(np.diff(values, 4), 10) if len(values) > 40 else [np.zeros(1)]
         noise = min(np.std(ends[0]), np.std(ends[-1])) / np.sqrt(70)
-        loud = np.flatnonzero(abs(values) > np.clip(5 * noise / abs(values).max(), FAINTEST, 0.1) * abs(values).max())
+        loud = np.flatnonzero(
+            abs(values) > np.clip(5 * noise / abs(values).max(), FAINTEST, 0.1) * abs(values).max()
+        )
         kept = slice(max(loud[0] - 1, 0), loud[-1] + 2)
         times, values = times[kept], values[kept]
         self.first, self.last = float(times[0]), float(times[-1])
@@ -38,7 +40,9 @@ class Pulse:
         self.peak = float(self._times[sizes.argmax()])
         self.end = float(self._times[sizes > 0.01 * sizes.max()][-1])
         slopes = self._spline(self._times, 1)
-        self.width = min(float(np.sqrt((sizes @ sizes) / (2 * slopes @ slopes + 1e-300))), self.last - self.first)
+        self.width = min(
+            float(np.sqrt((sizes @ sizes) / (2 * slopes @ slopes + 1e-300))), self.last - self.first
+        )
 
     def __call__(self, times: Array, derivative: int = 0) -> Array:
         inside = (times >= self.first) & (times <= self.last)
@@ -73,7 +77,10 @@ class DirectWave:
         step, dim = min(x.width for x in pulses) / 10, survey.prism.dim
         # Once the pulse is over, the wave changes ever more slowly.
         count = np.log(max(longest - last, 100 * step) / (30 * step) + 1) * 30
-        lags = np.r_[np.arange(first - 2 * step, last, step), last + 30 * step * np.expm1(np.arange(0.5, count + 2) / 30)]
+        lags = np.r_[
+            np.arange(first - 2 * step, last, step),
+            last + 30 * step * np.expm1(np.arange(0.5, count + 2) / 30),
+        ]
         offsets, slopes = survey.offsets(), survey.slopes[survey.pairs[:, 1]]
         self.distances = r = np.linalg.norm(offsets, axis=1)
         table = np.zeros((len(lags), len(r)))

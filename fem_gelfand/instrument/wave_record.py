@@ -100,9 +100,7 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
             warnings.append(
                 f"{bad} of {kind.sum()} {name} {noun} are dead or faulty and were left out; see `inspect`."
             )
-    # What the first arrivals leave of gains and delays is no spike.
-    doubt = (0.03 * (curves.values - rest)) ** 2 + (1e-4 * curves.direct.peaks) ** 2
-    if (glitches := spikes(rest, variance + doubt) & alive).any():
+    if (glitches := spikes(curves, rest, variance) & alive).any():
         warnings.append(f"{glitches.sum()} samples are spikes, far off their traces, and were left out.")
         rest[glitches] = np.nan
     if (slip := np.sqrt(np.mean(delays**2))) > LARGEST_SLIP:
@@ -123,7 +121,9 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
     arrays = np.zeros((4, alive.sum(), len(grid)))
     for place, c in enumerate(np.flatnonzero(alive)):
         own = samples[..., c]
-        arrays[:, place] = _resample(times - delays[c], own, grid, onsets[c], fronts[c], peaks[c], curves.width)
+        arrays[:, place] = _resample(
+            times - delays[c], own, grid, onsets[c], fronts[c], peaks[c], curves.width
+        )
     values, variance, wave, slope = arrays.swapaxes(1, 2)
     wave, slope = (x.astype(np.float32) for x in (wave + values, slope + np.gradient(values, step, axis=0)))
 
@@ -216,7 +216,9 @@ def _suspects(data: Measurements, curves: Curves, found: Calibration, units: Arr
             traces[:, pairs[own, 1]] = values[:, own]
             neumann = None if data.neumann is None else traces[:, count:]
             changes = {"times": times, "speed": data.speed * found.speed, "gate": None, "reference": None}
-            shot = replace(data, source=data.sources[source], dirichlet=traces[:, :count], neumann=neumann, **changes)
+            shot = replace(
+                data, source=data.sources[source], dirichlet=traces[:, :count], neumann=neumann, **changes
+            )
             faulty[source] = np.concatenate(suspect_sensors(shot))
     return faulty[pairs[:, 0], pairs[:, 1]]
 
@@ -249,7 +251,7 @@ def _less_reference(
     found = calibrate(curves, True)
     empty, extra, noise, _ = _separate(data, curves, found)
     noise += (1e-6 * curves.direct.peaks) ** 2
-    extra[spikes(extra, noise + (0.03 * (empty.values - extra)) ** 2) | found.unheard] = np.nan
+    extra[spikes(empty, extra, noise) | found.unheard] = np.nan
     # Sums over a tenth of a crossing show a slow error that single samples hide in their noise.
     starts = np.unique(np.floor(curves.times / 0.1), return_index=True)[1]
     sums, variances = (np.add.reduceat(np.where(np.isnan(extra), 0, x), starts) for x in (extra, noise))
@@ -260,7 +262,9 @@ def _less_reference(
     return rest - np.where(used, extra, 0), variance + np.where(used, noise, 0)
 
 
-def _binned(curves: Curves, first: float, rest: Array, variance: Array, *others: Array) -> tuple[Array, Array]:
+def _binned(
+    curves: Curves, first: float, rest: Array, variance: Array, *others: Array
+) -> tuple[Array, Array]:
     """Means of the samples after `first` that lie far within a pulse, so that dense records cost no more."""
     rows = slice(np.searchsorted(curves.times, first, "right"), None)
     times, samples = curves.times[rows], np.stack([x[rows] for x in (rest, variance, *others)])
@@ -271,7 +275,10 @@ def _binned(curves: Curves, first: float, rest: Array, variance: Array, *others:
     labels = np.unique(np.floor(((times - times[0]) / step + 0.5) / count), return_inverse=True)[1]
     if count == 1 or labels[-1] == 0:
         return times, samples
-    bins, known = sparse.csr_array((np.ones(len(times)), (labels, np.arange(len(times))))), np.isfinite(samples[0])
+    bins, known = (
+        sparse.csr_array((np.ones(len(times)), (labels, np.arange(len(times))))),
+        np.isfinite(samples[0]),
+    )
     counts = bins @ known.astype(float)
     counts[counts == 0] = np.nan
     means = np.stack([bins @ np.where(known, x, 0) / counts for x in samples])

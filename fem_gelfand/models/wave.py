@@ -1,6 +1,6 @@
 """The wave model: the Laplace transform of the scattered wave at the receivers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
@@ -10,7 +10,7 @@ from scipy import sparse
 from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.fem.line import kronecker, point_values
-from fem_gelfand.models.model import Model
+from fem_gelfand.models.model import Model, together
 from fem_gelfand.models.wave_space import SERIES_RATIO, WaveSpace, scattered
 from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.survey import Survey
@@ -58,7 +58,9 @@ class WaveModel(Model):
         self._near = sparse.csr_array((receivers, len(space.mass)))
         for slope in (False, True):
             chosen = np.flatnonzero(near & (survey.slopes == slope))
-            self._near += band.means[:, chosen] @ point_values(space.lines, points[chosen], 0 if slope else None)
+            self._near += band.means[:, chosen] @ point_values(
+                space.lines, points[chosen], 0 if slope else None
+            )
         self._distant = np.flatnonzero(band.means @ ~near)
         self._far = np.zeros((len(self._mine), len(self._distant), len(space.mass)), complex)
         for place, receiver in enumerate(self._distant):
@@ -82,40 +84,37 @@ class WaveModel(Model):
 
     def solve(self, a: Array) -> Array:
         nodal, fields = self._on_nodes(a)[0], np.zeros_like(self._incident)
-
-        def spectrum(f: int) -> Array:
-            wave = scattered(self._free[f], nodal, self._incident[f], self.tolerance)
-            fields[f] = self._incident[f] + wave
-            return self._read(f, wave[None], nodal * fields[f][None])
-
-        output = self._output(spectrum, 1)[0]
+        spectra = np.zeros(self._factors.shape, complex)
+        with together(self._comm):
+            for f in self._mine:
+                wave = scattered(self._free[f], nodal, self._incident[f], self.tolerance)
+                fields[f] = self._incident[f] + wave
+                spectra[:, f] = self._read(f, wave[None], nodal * fields[f][None])[0]
         self._a, self._fields = nodal, fields
-        return output
+        return (total(self._comm, spectra) * self._factors).view(float)
 
     def tangent(self, directions: Array) -> Array:
         changes = self._on_nodes(directions)[:, None]
-
-        def spectrum(f: int) -> Array:
-            loads = changes * self._fields[f]
-            waves = self._total(f, self._free[f](loads.reshape(-1, len(self._a)))).reshape(loads.shape)
-            return self._read(f, waves, loads + self._a * waves)
-
-        return self._output(spectrum, len(changes))
+        spectra = np.zeros((len(changes), *self._factors.shape), complex)
+        with together(self._comm):
+            for f in self._mine:
+                loads = changes * self._fields[f]
+                waves = self._total(f, self._free[f](loads.reshape(-1, len(self._a)))).reshape(loads.shape)
+                spectra[..., f] = self._read(f, waves, loads + self._a * waves)
+        return (total(self._comm, spectra) * self._factors).view(float)
 
     def adjoint(self, weights: Array) -> Array:
         mass, batch = self._space.mass, len(weights)
         factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors
-        gradient = np.zeros((batch, len(mass)))
-
-        def add(f: int) -> None:
-            strengths = np.zeros((batch, self._incident.shape[1], self._near.shape[0]), complex)
-            strengths[:, self._pairs[:, 0], self._pairs[:, 1]] = factors[..., f]
-            strengths = strengths.reshape(-1, strengths.shape[-1])
-            waves = self._free[f](strengths @ self._near / mass)
-            waves += strengths[:, self._distant] @ self._far[self._mine.index(f)]
-            gradient[:] += (self._total(f, waves).reshape(batch, -1, len(mass)) * self._fields[f]).real.sum(1)
-
-        self._for_my_frequencies(add)
+        strengths = np.zeros((batch, self._incident.shape[1], self._near.shape[0]), complex)
+        loads, gradient = strengths.reshape(-1, strengths.shape[-1]), np.zeros((batch, len(mass)))
+        with together(self._comm):
+            for f, far in zip(self._mine, self._far, strict=True):
+                strengths[:, self._pairs[:, 0], self._pairs[:, 1]] = factors[..., f]
+                waves = self._free[f](loads @ self._near / mass) + loads[:, self._distant] @ far
+                gradient += (self._total(f, waves).reshape(batch, -1, len(mass)) * self._fields[f]).real.sum(
+                    1
+                )
         return total(self._comm, self._on_cells(gradient * mass))
 
     def rows(self, curves: Array, weights: Array) -> Array:
@@ -172,26 +171,7 @@ class WaveModel(Model):
         """(batch, curves), from each source's wave and its (p² - Δ), both (batch, S, nodes)."""
         flat = -1, len(self._a)
         values = waves.reshape(flat) @ self._near.T
-        values[:, self._distant] += (loads * self._space.mass).reshape(flat) @ self._far[self._mine.index(f)].T
+        values[:, self._distant] += (loads * self._space.mass).reshape(flat) @ self._far[
+            self._mine.index(f)
+        ].T
         return values.reshape(*waves.shape[:2], -1)[:, self._pairs[:, 0], self._pairs[:, 1]]
-
-    def _output(self, spectrum: Callable[[int], Array], batch: int) -> Array:
-        spectra = np.zeros((batch, *self._factors.shape), complex)
-
-        def fill(f: int) -> None:
-            spectra[..., f] = spectrum(f)
-
-        self._for_my_frequencies(fill)
-        return (total(self._comm, spectra) * self._factors).view(float)
-
-    def _for_my_frequencies(self, work: Callable[[int], None]) -> None:
-        """If any rank's solves fail, all raise."""
-        failure = None
-        try:
-            for f in self._mine:
-                work(f)
-        except ConvergenceError as error:
-            failure = error
-        for shared in self._comm.allgather(failure):
-            if shared is not None:
-                raise shared
