@@ -1,0 +1,122 @@
+"""The model and the instrument of a record that was taken in a bounded body."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+from scipy.spatial import KDTree
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.fem.body import BodyLike
+from fem_gelfand.instrument.heat import HeatRecord, read_heat
+from fem_gelfand.models.body import BodyModel
+from fem_gelfand.models.body_empty import Empty
+from fem_gelfand.models.body_plan import Plan, plan
+from fem_gelfand.models.model import Model
+from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.problem.observations import Observations
+from fem_gelfand.problem.result import Outline
+from fem_gelfand.runtime.parallel import on_root
+from fem_gelfand.runtime.progress import Progress
+
+TOO_COARSE = 0.03
+"""The error, as a share of a curve's peak, that a tenth of the curves may pass without a warning."""
+MARGIN = 1.1
+"""The model runs this much past the record, since the clock may be off."""
+
+
+@dataclass(frozen=True, eq=False)
+class BodyParts:
+    """What stage 2 needs of a body, the same on every rank.
+
+    Attributes:
+        builders: One function, which makes the model and what it is fitted to. Collective.
+        outline: The body's surface, and which cells lie inside it.
+        digest: Tells one mesh from another.
+    """
+
+    record: HeatRecord
+    builders: list[Callable[[], tuple[Model, Observations]]]
+    outline: Outline
+    digest: str
+    warnings: tuple[str, ...]
+    summary: dict[str, Any]
+
+
+def body_parts(
+    data: Measurements,
+    body: BodyLike | None,
+    cells: tuple[int, ...],
+    fit_amplitude: bool,
+    first_time: float,
+    comm: MPI.Comm,
+    progress: Progress,
+) -> BodyParts:
+    """Mesh the body, and read the record against its curves at a = 0. Collective."""
+    if data.kind != "heat":
+        raise InputError("A body needs heat data, and these are wave data. Leave the body out.")
+    if data.neumann is not None:
+        raise InputError("In a body the flux follows from u and `leakage`. Leave `neumann` out.")
+    measured = ~np.isnan(data.stacked("dirichlet")).all(1)
+    medium = data.diffusivity, data.background, data.leakage
+    found = plan(body, data.prism, data.sources, data.points, measured, _times(data), medium, comm)
+    inside = found.body.inside(found.prism, cells)
+    progress.say(f"  the body has {found.body.cell_count:,} cells")
+    empty = Empty(found, measured)
+    record = on_root(comm, lambda: read_heat(data, fit_amplitude, first_time, empty))
+
+    survey, origin, length = record.survey, found.body.origin, found.body.length
+    sides = (data.sources, survey.sources), (data.points, survey.points)
+    among = (KDTree((every - origin) / length).query(used)[1] for every, used in sides)
+    pairs = np.stack([index[side] for index, side in zip(among, survey.pairs.T, strict=True)], 1)
+    error = float(np.quantile(empty.errors[measured], 0.9))
+
+    def build() -> tuple[Model, Observations]:
+        model = BodyModel(found, empty.degree, inside, pairs, empty.onsets[tuple(pairs.T)])
+        return model, record.observations(model.interpolation, LIMIT)
+
+    summary = {
+        "cells": found.body.cell_count,
+        "degree": empty.degree,
+        "mesh_error": error,
+        "fibres_moved": float(found.body.moved * length),
+    }
+    outline = Outline(*found.body.surface(), inside)
+    return BodyParts(
+        record, [build], outline, found.body.digest(), _warnings(found, error, measured), summary
+    )
+
+
+LIMIT = 1e5
+
+
+def _times(data: Measurements) -> tuple[float, float]:
+    """The first and the last time since the pulse that the record can hold."""
+    since = data.times - (0 if data.response_times is None else data.response_times[0])
+    if since[-1] <= 0:
+        raise InputError("The record ends before the source fires. Count `times` from the pulse.")
+    blurred = data.response is not None or data.gate is not None
+    return 0.0 if blurred else since[since > 0][0] / 2, MARGIN * since[-1]
+
+
+def _warnings(found: Plan, error: float, measured: Array) -> tuple[str, ...]:
+    body = found.body
+    # At its peak a curve changes by n times the relative change of its length.
+    lengths = np.linalg.norm(body.sources[:, None] - body.points, axis=-1)[measured]
+    facets = found.prism.dim * body.moved / max(np.quantile(lengths, 0.1), body.moved, 1e-300)
+    warnings = []
+    if error > TOO_COARSE:
+        remedy = "Give a smaller box, or your own mesh" if body.ours else "Refine it, or give the geometry"
+        warnings.append(
+            f"The body's mesh is too coarse for this record: curves are off by {min(error, 1):.0%} of their "
+            f"peaks. {remedy}; the cells at the sources and sensors matter most."
+        )
+    if facets > TOO_COARSE:
+        warnings.append(
+            f"A fibre lay {body.moved * body.length:.2g} outside the body, and was moved onto it. If its "
+            "place is right, the mesh is too coarse to follow the surface."
+        )
+    return tuple(warnings)
