@@ -31,13 +31,12 @@ def record(truth: fg.Coefficient) -> fg.Measurements:
     along, across = np.linspace(0, 30, 10), np.linspace(0, 24, 8)[1:-1]
     fibres = np.array([(x, y) for x in along for y in (0, 24)] + [(x, y) for x in (0, 30) for y in across])
     times = np.arange(10.0, 6001.0, 10.0)
-    # `simulate` has unit diffusivity and no background, so its time is D t and its coefficient a/D.
-    scaled = fg.Coefficient(truth.a / DIFFUSIVITY, LOWER, UPPER, SOURCE, fibres)
-    fluence = fg.simulate(scaled, times=DIFFUSIVITY * times, noise=0.01, seed=0).dirichlet
-    counts = 3e9 * fluence * np.exp(-SPEED * ABSORPTION * times)[:, None]
+    medium = {"diffusivity": DIFFUSIVITY, "background": -SPEED * ABSORPTION}
+    counts = (
+        3e9 * fg.simulate(truth, source=SOURCE, points=fibres, times=times, noise=0.01, **medium).dirichlet
+    )
     counts += np.random.default_rng(1).normal(0, 2.0, counts.shape)
     counts[:, 7] = 0
-    medium = {"diffusivity": DIFFUSIVITY, "background": -SPEED * ABSORPTION}
     return fg.Measurements("heat", LOWER, UPPER, SOURCE, fibres, times, counts, **medium)
 
 

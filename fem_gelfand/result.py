@@ -17,6 +17,7 @@ from fem_gelfand.plots.isosurfaces import Renderer
 from fem_gelfand.problem import checks
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.result import Outline, Reconstruction
+from fem_gelfand.problem.score import score
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -48,6 +49,10 @@ class Result(Reconstruction):
         from fem_gelfand.plots.result import result_figure
 
         return result_figure(self, truth)
+
+    def error(self, truth: Coefficient) -> float:
+        """The relative L2 error of `a` on 40² or 20³ cell means of the truth. Zero everywhere scores 1."""
+        return score(truth, self.axes, self.a).error
 
     def function(self, comm: "MPI.Comm | None" = None) -> "Function":
         """`a`, constant on each cell of a mesh of the prism, in the data's coordinates. Collective."""

@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 from mpi4py import MPI
 
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument.transform import wave_to_heat
 from fem_gelfand.paper.boundary import above_floor, printed_system
 from fem_gelfand.paper.functional import Functional
@@ -30,6 +31,7 @@ def invert_printed(
     Args:
         start: "coons" is the paper's; "random" adds a smooth function, drawn with `seed`, to it.
     """
+    repairs, data = data.repairs, _as_in_the_paper(data)
     with progress.phase("printed scheme"):
         heat = wave_to_heat(data) if data.kind == "wave" else data
         system = printed_system(above_floor(heat), settings)
@@ -40,7 +42,7 @@ def invert_printed(
         a = system.grid.cell_means(system.coefficient(v)) * heat.diffusivity / heat.prism.length**2
 
     end, iterations, norm = float(system.levels.times[-1]), len(run.values) - 1, run.gradient_norms[-1]
-    warnings = [EXPECTATION]
+    warnings = [EXPECTATION, *repairs]
     if end < settings.final_time and not np.isclose(end, settings.final_time):
         warnings.append(f"The record is short, so T is {end:.3g} and not {settings.final_time:g}.")
     if not run.stopped:
@@ -57,3 +59,19 @@ def invert_printed(
     axes = tuple(data.prism.centres(a.shape))
     verdict = tuple(run.gradient_norms), summary, run.stopped, tuple(warnings)
     return Reconstruction(axes, a, a, None, *verdict, data.sources, data.points)
+
+
+def _as_in_the_paper(data: Measurements) -> Measurements:
+    """The plain record of one source, or a refusal of what the paper's experiment does not have."""
+    foreign = {
+        f"{len(data.sources)} sources": len(data.sources) > 1,
+        "a body's `leakage`": data.in_body,
+        "sensors off the prism": data.has_sensors_outside,
+        "counts": data.noise_model == "counts",
+    } | {f"a `{key}`": getattr(data, key) is not None for key in ("response", "gate", "reference")}
+    if found := [name for name, present in foreign.items() if present]:
+        raise InputError(
+            "The printed scheme takes one source, sensors on the prism and an ideal recorder, but this "
+            f"record has {' and '.join(found)}. Use the regular scheme."
+        )
+    return data.shot(0)

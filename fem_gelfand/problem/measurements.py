@@ -85,6 +85,10 @@ class Measurements:
     def in_body(self) -> bool:
         return self.kind == "heat" and self.leakage is not None
 
+    @property
+    def has_sensors_outside(self) -> bool:
+        return bool(self.prism.distance(self.points).max() > 1e-9 * self.prism.length)
+
     def stacked(self, key: str) -> Array:
         """`dirichlet`, `neumann` or `reference` as (S, M, P), where P is 0 if it is absent. Not a copy."""
         values = getattr(self, key)
@@ -99,8 +103,7 @@ class Measurements:
         """Write a .npz, .csv or .mat file, by its extension. Under MPI any rank may call it, or all."""
         values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
         stated = {key: x for key, (x, default) in values.items() if np.ndim(x) or x != default}
-        outside = self.prism.distance(self.points).max() > 1e-9 * self.prism.length
-        new = self.source.ndim == 2 or outside or any(key in stated for key in FORMAT_2)
+        new = self.source.ndim == 2 or self.has_sensors_outside or any(key in stated for key in FORMAT_2)
         formats.write(path, {"format_version": 2 if new else 1} | stated)
 
     def _set(self, **values: Any) -> None:

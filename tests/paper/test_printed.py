@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 from ranks import on_ranks
+from records import small, survey
 
 from benchmarks.paper.manufactured import smooth_error, smooth_system
 from benchmarks.reference import measure
@@ -223,3 +224,23 @@ def test_two_ranks_give_the_answer_of_one(tmp_path):
     expected = short_runs(MPI.COMM_SELF)
     for rank in range(2):
         assert np.load(tmp_path / f"{rank}.npy") == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_survey_of_one_is_the_plain_record():
+    data = measure("A2", samples=40)
+    one = replace(data, source=data.sources, dirichlet=data.dirichlet[None], neumann=data.neumann[None])
+    few = replace(SMALL, max_iterations=3)
+    np.testing.assert_array_equal(invert(one, few).a, invert(data, few).a)
+
+
+@pytest.mark.parametrize(
+    ("data", "words"),
+    [
+        (survey(), "2 sources and sensors off the prism and counts and a `response`"),
+        (small(leakage=1), "a body's `leakage`"),
+        (small(gate=0.1), "a `gate`"),
+    ],
+)
+def test_what_the_papers_experiment_lacks_is_refused(data, words):
+    with pytest.raises(InputError, match=f"this record has {words}"):
+        invert(data)

@@ -9,6 +9,7 @@ from matplotlib.image import imread
 import fem_gelfand as fg
 from fem_gelfand.plots import isosurfaces
 from fem_gelfand.plots.result import draw_result, result_figure
+from fem_gelfand.problem.result import Outline
 
 
 def example(dim):
@@ -73,3 +74,46 @@ def test_a_renderer_that_crashes_or_freezes_gives_way_to_projections(script, rea
     assert reason in words(figure)
     assert "OpenGL" in words(figure)
     assert figure.axes[0].get_title() == "Truth\npeak along x₂"
+
+
+def titled(figure):
+    return {axes.get_title(): axes for axes in figure.axes}
+
+
+def test_the_picture_shows_the_survey_and_only_what_is_significant_of_the_instrument():
+    instrument = {
+        "gain": {"value": [0.9, None, 1.2], "spread": 0.1, "significant": True},
+        "delay": {"value": 0.0125, "spread": 0.001, "significant": True},
+        "dark_level": {"value": [1, 2, 3], "spread": 9, "significant": False},
+    }
+    places = {"sources": np.array([[0.0, 0], [3, 2]]), "points": np.array([[1.0, 1], [2, 5], [1, 2]])}
+    figure = replace(example(2)[0], summary={"instrument": instrument}, **places).plot()
+    assert "gain from 0.9 to 1.2; delay 0.0125." in words(figure) and "dark" not in words(figure)
+    np.testing.assert_equal(titled(figure)["Fitted gain"].lines[0].get_ydata(), [0.9, np.nan, 1.2])
+    sensors, sources = titled(figure)["2 sources ★, 3 sensors •"].lines
+    np.testing.assert_equal([sources.get_xydata(), sensors.get_xydata()], list(places.values()))
+
+
+def test_cells_outside_a_body_are_blank_and_its_outline_does_not_move_the_frame():
+    result = example(2)[0]
+    body = Outline(
+        np.array([[-9.0, 0], [9, 0], [1.5, 1.9]]), np.array([[0, 1], [1, 2], [2, 0]]), result.a > 0
+    )
+    panels = titled(replace(result, a_convex=None, body=body).plot())
+    axes = panels["Stage 2: refinement"]
+    assert "Stage 1: convexification" not in panels and axes.get_xlim() == pytest.approx((1, 2))
+    assert np.array_equal(axes.images[0].get_array().mask, ~body.inside.T)
+    assert len(axes.collections[0].get_segments()) == 3
+
+
+def test_a_comparison_states_each_error_on_one_scale(tmp_path):
+    truth = fg.Coefficient(np.full((7, 9), 2.0), [1, 1], [2, 2])
+    axes, flat = tuple(truth.prism.centres((4, 4))), np.ones((4, 4))
+    results = {"Heat": fg.Result(axes, 1.5 * flat, 0.2 * flat), "Body": fg.Result(axes, 3 * flat)}
+    figure = fg.compare(truth, results, tmp_path / "both.png")
+    panels = {title: axes for title, axes in titled(figure).items() if "error" in title}
+    assert list(panels) == ["Final: error 0.25", "Final: error 0.50", "Stage 1: error 0.90"]
+    assert {axes.images[0].get_clim() for axes in panels.values()} == {(-3, 3)}
+    assert "Truth Heat Body" in words(figure) and np.ptp(imread(tmp_path / "both.png")) > 0.5
+    with pytest.raises(fg.InputError, match=r"results\['Cube'\]` is not a 2-D Result"):
+        fg.compare(truth, {"Cube": example(3)[0]})

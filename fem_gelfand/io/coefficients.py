@@ -1,1 +1,0 @@
-from fem_gelfand.problem.loading import load_coefficient  # noqa
