@@ -9,9 +9,10 @@ setup:
 	@PYTHON="$(PYTHON)" bash scripts/setup.sh
 
 test: setup
-	$(PY) -m pytest
+	$(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 lint: setup
 	$(PY) -m ruff check
 	$(PY) -m ruff format --check
 	$(PY) -m mypy fem_gelfand
+	.venv/bin/lint-imports

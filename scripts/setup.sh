@@ -118,6 +118,8 @@ fi
 
 if [ "${1:-}" != --dependencies-only ] && ! is_done package; then
     .venv/bin/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+    # As an ordinary install would. Where Python may not write bytecode, each command would compile it again.
+    .venv/bin/python -m compileall -q fem_gelfand
     .venv/bin/python -c 'import fem_gelfand.runtime.installation as i; i.require_solver(); i.require_gmsh()'
     echo "$stamp" >.venv/package.stamp
     echo "Ready. To put fem-gelfand, python and mpirun on PATH: . .venv/bin/activate"

@@ -1,7 +1,13 @@
 """What every test shares."""
 
-import mpi4py.MPI  # noqa: F401  (the solver wheel's PETSc must find MPI initialised already)
-from hypothesis import settings
+import os
+
+# Before NumPy loads. The tests run side by side, and idle BLAS threads would spin on each other's cores.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
+
+from hypothesis import settings  # noqa: E402
+
+import fem_gelfand.fem  # noqa: E402, F401  (starts MPI and PETSc in the order that they need)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -1,9 +1,11 @@
-"""The public names, and life without DOLFINx."""
+"""The public names, what is packaged, and life without DOLFINx."""
 
 import subprocess
 import sys
+import tomllib
 
 import pytest
+from ranks import ROOT
 
 import fem_gelfand as fg
 
@@ -16,6 +18,18 @@ def python(code, *hidden):
 def test_every_public_name_loads():
     assert [getattr(fg, name).__name__ for name in fg.__all__] == fg.__all__
     assert not hasattr(fg, "nothing")
+
+
+def test_a_wheel_is_given_every_package_and_the_meshes():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text())["tool"]["setuptools"]["packages"]
+    found = {".".join(file.parent.relative_to(ROOT).parts) for file in ROOT.glob("fem_gelfand/**/*.py")}
+    assert set(listed) == found | {"fem_gelfand.fem.meshes"}
+
+
+def test_a_checkout_needs_no_link_and_no_carriage_return():
+    folders = (".ci", "fem_gelfand", "meshes", "scripts")
+    assert not [path for folder in folders for path in (ROOT / folder).rglob("*") if path.is_symlink()]
+    assert "* text=auto eol=lf" in (ROOT / ".gitattributes").read_text().splitlines()
 
 
 def test_importing_the_package_loads_no_library():
@@ -33,6 +47,11 @@ def test_phantoms_and_files_need_no_solver():
         ("fg.simulate", ("dolfinx", "mpi4py"), "pip install dolfinx-solver-real"),
         ("fg.invert", ("dolfinx",), "pip install dolfinx-solver-real"),
         ("import mpi4py.MPI, dolfinx; dolfinx.__version__ = '0.5.2'; fg.invert", (), "has 0.5.2"),
+        (
+            "import mpi4py.MPI, dolfinx, numpy; dolfinx.default_scalar_type = numpy.complex128; fg.invert",
+            (),
+            "built for complex128",
+        ),
         ("fg.simulate(fg.letter('A'))", ("gmsh",), "libglu1-mesa"),
     ],
 )
