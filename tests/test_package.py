@@ -52,7 +52,7 @@ def test_phantoms_and_files_need_no_solver():
             (),
             "built for complex128",
         ),
-        ("fg.simulate(fg.letter('A'))", ("gmsh",), "libglu1-mesa"),
+        ("fg.simulate(fg.letter('A'), setup='paper')", ("gmsh",), "libglu1-mesa"),
     ],
 )
 def test_a_missing_dependency_is_named_with_its_remedy(code, hidden, remedy):

@@ -16,7 +16,11 @@ PROGRAM = """
 import signal, threading, fem_gelfand as fg
 signal.signal(signal.SIGTERM, lambda *_: print("mine"))
 signal.signal(signal.SIGHUP, signal.SIG_IGN)
-work = lambda: print(fg.simulate(fg.letter("A"), times=[0.1], quiet=True).kind)
+def work():
+    data = fg.simulate(fg.letter("A"), times=[0.1], quiet=True)
+    from fem_gelfand.fem.gmsh_session import gmsh_session
+    with gmsh_session():
+        print(data.kind)
 {}
 for number in (signal.SIGHUP, signal.SIGPIPE, signal.SIGTERM):
     signal.raise_signal(number)
