@@ -3,7 +3,7 @@
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
@@ -15,8 +15,14 @@ from fem_gelfand.base.errors import InputError
 
 T = TypeVar("T")
 
+
+def _free(_comm: MPI.Comm, _key: int, ours: Any) -> None:
+    if ours is not True:
+        ours.Free()
+
+
 # The key under which a communicator holds our duplicate of it. A duplicate holds True.
-_DUPLICATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, ours: ours is True or ours.Free())
+_DUPLICATE = MPI.Comm.Create_keyval(delete_fn=_free)
 
 
 @contextmanager
@@ -28,9 +34,10 @@ def library_call(comm: MPI.Comm | None = None) -> Iterator[MPI.Comm]:
     """
     comm = MPI.COMM_WORLD if comm is None else comm
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
-        what = "null or freed" if comm == MPI.COMM_NULL else f"a {type(comm).__name__}"
+        what = "null or freed" if comm == MPI.COMM_NULL else f"of type {type(comm).__name__}"
         raise InputError(f"`comm` is {what}. Give an mpi4py communicator that holds this rank, or None.")
-    if (ours := comm.Get_attr(_DUPLICATE)) is None:
+    ours: Any = comm.Get_attr(_DUPLICATE)
+    if ours is None:
         ours = comm.Dup()
         ours.Set_attr(_DUPLICATE, True)
         comm.Set_attr(_DUPLICATE, ours)

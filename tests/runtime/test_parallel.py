@@ -2,6 +2,7 @@
 
 import pytest
 from mpi4py import MPI
+from ranks import on_ranks
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from fem_gelfand import InputError
@@ -29,7 +30,26 @@ def test_threads_are_limited_during_a_call_only():
         assert threads() == before != {1}
 
 
-@pytest.mark.parametrize(("comm", "words"), [(MPI.COMM_NULL, "null or freed"), (2, "`comm` is a int")])
+@pytest.mark.parametrize(("comm", "words"), [(MPI.COMM_NULL, "null or freed"), (2, "`comm` is of type int")])
 def test_what_is_no_communicator_is_refused(comm, words):
     with pytest.raises(InputError, match=words), library_call(comm):
         pass
+
+
+def test_a_receive_that_the_caller_has_posted_takes_none_of_our_messages(tmp_path):
+    code = f"""
+from mpi4py import MPI
+import fem_gelfand as fg
+from benchmarks.reference import measure
+comm, word = MPI.COMM_WORLD, bytearray(4)
+posted = comm.Irecv(word, MPI.ANY_SOURCE, MPI.ANY_TAG)
+data, small = measure("A2", samples=100), fg.Convexification(nodes=8)
+fg.invert(data, refine=False, convexification=small, quiet=True).save({str(tmp_path)!r})
+assert not posted.Test()
+comm.Barrier()
+comm.Send(b"mine", 1 - comm.rank)
+posted.Wait()
+assert word == b"mine"
+"""
+    done = on_ranks(2, "-c", code, timeout=120)
+    assert done.returncode == 0, done.stderr
