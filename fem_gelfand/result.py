@@ -1,8 +1,9 @@
 """The result as a user gets it: saved, loaded, drawn, or handed to DOLFINx."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, fields
+from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -18,6 +19,7 @@ from fem_gelfand.problem import checks
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.result import Outline, Reconstruction
 from fem_gelfand.problem.score import score
+from fem_gelfand.runtime.standby import standby
 
 if TYPE_CHECKING:
     from dolfinx.fem import Function
@@ -74,32 +76,43 @@ def save_result(
     folder: str | Path,
     truth: Coefficient | None = None,
     comm: "MPI.Comm | None" = None,
-    renderer: Renderer | None = None,
+    draw: Callable[..., None] | None = None,
 ) -> None:
-    """`Result.save`, with a `renderer` from `early_renderer`, which is ready by now. Collective."""
+    """`Result.save`, with a `draw` from `early_drawing`, which is ready by now. Collective."""
     from fem_gelfand.runtime.parallel import library_call, on_root
 
-    def draw(path: Path) -> None:
-        from fem_gelfand.plots.result import draw_result
-
-        draw_result(result, path, truth, renderer)
+    def picture(path: Path) -> None:
+        (draw or _draw)(result, path, truth)
 
     summary = result.summary | {"converged": result.converged, "warnings": result.warnings}
     with library_call(comm) as own:
-        on_root(own, lambda: folders.write(Path(folder), _arrays(result), summary, draw))
+        on_root(own, lambda: folders.write(Path(folder), _arrays(result), summary, picture))
 
 
 @contextmanager
-def early_renderer() -> Iterator[Renderer]:
-    """A renderer for `save_result`, to be started on rank 0 before a 3-D inversion.
+def early_drawing(dim: int, ranks: int) -> Iterator[Callable[..., None]]:
+    """A `draw` for `save_result`, to be started on rank 0 before an inversion.
 
-    PyVista loads while Matplotlib does and the data are prepared, when the other ranks sleep. Any later, it
-    would take a core from a rank, and all the others would wait for that one.
+    In 2-D, Matplotlib loads on a spare core, if there is one. In 3-D, PyVista loads while Matplotlib does and
+    the data are prepared, when the other ranks sleep. Any later, it would take a core from a rank, and all
+    the others would wait for that one.
     """
-    with Renderer() as renderer:
-        with suppress(Exception):  # `save_result` reports it, once the numbers are safe.
-            import_module("fem_gelfand.plots.result")
-        yield renderer
+    if dim == 2:
+        with standby("fem_gelfand.plots.result", "draw_result", busy=ranks) as draw:
+            yield draw
+    else:
+        with Renderer() as renderer:
+            with suppress(Exception):  # `save_result` reports it, once the numbers are safe.
+                import_module("fem_gelfand.plots.result")
+            yield partial(_draw, renderer=renderer)
+
+
+def _draw(
+    result: Reconstruction, path: Path, truth: Coefficient | None, renderer: Renderer | None = None
+) -> None:
+    from fem_gelfand.plots.result import draw_result
+
+    draw_result(result, path, truth, renderer)
 
 
 def load_result(folder: str | Path) -> Result:

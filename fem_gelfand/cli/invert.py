@@ -52,7 +52,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, session: Session) -> int:
     from fem_gelfand.runtime.parallel import on_root  # noqa: I001  (says how to get a missing solver)
     from fem_gelfand.io.folder import prepare_folder
-    from fem_gelfand.result import early_renderer, save_result
+    from fem_gelfand.result import early_drawing, save_result
     from mpi4py import MPI
 
     chosen, folder = _settings(arguments), arguments.output
@@ -64,9 +64,9 @@ def run(arguments: Namespace, session: Session) -> int:
     if bounds != (None, None) and (arguments.no_refine or not regular):
         session.warn("--min and --max bind stage 2, which will not run.")
     session.after_stop = "Add --resume to the same command to go on." if regular else ""
-    with early_renderer() if session.root and data.prism.dim == 3 else nullcontext() as renderer:
+    with early_drawing(data.prism.dim, MPI.COMM_WORLD.size) if session.root else nullcontext() as draw:
         result = _invert(data, bounds, arguments, chosen)
-        save_result(result, folder, renderer=renderer)
+        save_result(result, folder, draw=draw)
     if not arguments.quiet:
         session.say("\n".join(_report(result, folder, arguments.fit_amplitude)))
     for text in result.warnings:
