@@ -49,7 +49,8 @@ with_existing_dolfinx() {
     "$1" -m venv --clear .venv || fail "$1 cannot make a venv. On Debian or Ubuntu, install python3-venv."
     # Unlike --system-site-packages, this also reaches a DOLFINx that is in a venv or on PYTHONPATH.
     "$1" - >"$(.venv/bin/python -c 'import site; print(site.getsitepackages()[0])')/dolfinx.pth" <<'PYTHON'
-import glob, sys
+import glob, os, sys
+print(os.getcwd())  # Ahead of any fem-gelfand that is installed there.
 print("import site;", *(f"site.addsitedir({path!r});" for path in sys.path if path))
 # The mpi4py wheel looks for its MPI library under the prefix of the running Python.
 for library in glob.glob(f"{sys.prefix}/lib/libmpi.so.*")[:1]:
