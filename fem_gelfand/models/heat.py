@@ -12,7 +12,6 @@ from fem_gelfand.models.heat_shot import HeatShot
 from fem_gelfand.models.model import Model, together
 from fem_gelfand.models.ratio import RatioStepper
 from fem_gelfand.models.ratio_space import Clock, RatioSpace, Resolution, graded_lines
-from fem_gelfand.problem.prism import Prism
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import total
 
@@ -21,6 +20,8 @@ RESOLUTIONS = {
     3: ((Resolution(4, 4, 3.2), 1.5e4), (Resolution(4, 5, 3.5), 3e4)),
 }
 """By dimension: meshes, each with one source's signal-to-noise ratio at which its error is about the noise."""
+ROUGH, ROUGH_TOLERANCE = Resolution(*eval(__import__("os").environ.get("R","3,3,2"))), float(__import__("os").environ.get("T",5e-4))
+"""It gives the change of the Jacobian with a to about 2%."""
 MODES = {2: 200, 3: 750}
 """For one source. A survey has this times the cube root of the number of its sources."""
 
@@ -50,28 +51,23 @@ class HeatModel(Model):
         teams = gcd(count, comm.size) if count < 4 * comm.size else comm.size
         self._team = comm.Split(comm.rank % teams)
         self._shots: list[tuple[slice, HeatShot]] = []
-        self._kernels: dict[int, BornKernel] = {}
         for index in np.unique(survey.pairs[:, 0]).tolist():
-            curves, source = survey.curves_of(index), survey.sources[index]
-            prism, points = (
-                Prism(survey.prism.lower - source, survey.prism.upper - source),
-                self._points[curves],
-            )
-            lines = graded_lines(prism, clock.times[-1], resolution, points)
-            self._kernels[index] = BornKernel(lines, clock.times[1:], prism.nodes(cells))
             if index % teams == comm.rank % teams:
-                stepper = RatioStepper(
-                    RatioSpace(prism, clock.times[-1], resolution, self._team, points), clock
-                )
-                self._shots.append(
-                    (curves, HeatShot(stepper, points, self._slopes[curves], prism.nodes(cells)))
-                )
+                curves, prism = survey.curves_of(index), survey.prism_from(index)
+                space = RatioSpace(prism, clock.times[-1], resolution, self._team, self._points[curves])
+                sensors = self._points[curves], self._slopes[curves]
+                self._shots.append((curves, HeatShot(RatioStepper(space, clock), *sensors, prism.nodes(cells))))
+        self._resolution = resolution
+        self._kernels: dict[int, BornKernel] = {}
+        self._rough: HeatModel | None = None
+        self._solved: Array | None = None
 
     def interpolation(self, times: Array) -> Array:
         """(len(times), steps): from a curve's values at the steps to those at `times`."""
         return self._clock.interpolation(times)[:, 1:]
 
     def solve(self, a: Array) -> Array:
+        self._solved = a
         return self._gathered(1, lambda shot: shot.solve(a, self.tolerance))[0]
 
     def tangent(self, directions: Array) -> Array:
@@ -86,6 +82,15 @@ class HeatModel(Model):
                 gradients += shot.adjoint(both[:, curves], self.tolerance)
         return self._summed(gradients)
 
+    def rough_adjoint(self, a: Array, weights: Array) -> Array:
+        if self._rough is None:
+            self._rough = HeatModel(self._survey, self.shape, self._clock.with_steps(ROUGH.steps), ROUGH, self._comm)
+            self._rough.tolerance = ROUGH_TOLERANCE
+        if self._rough._solved is not a:
+            self._rough.solve(a)
+        steps = self._rough.interpolation(self._clock.times[1:])
+        return self._rough.adjoint((weights.reshape(-1, len(steps)) @ steps).reshape(*weights.shape[:2], -1))
+
     def rows(self, curves: Array, weights: Array) -> Array:
         return self._born(curves, weights, BornKernel.__call__)
 
@@ -96,6 +101,15 @@ class HeatModel(Model):
         for _, shot in self._shots:
             shot.stepper.destroy()
         self._team.Free()
+        if self._rough is not None:
+            self._rough.destroy()
+
+    def _kernel(self, source: int) -> BornKernel:
+        if source not in self._kernels:
+            prism, times = self._survey.prism_from(source), self._clock.times
+            lines = graded_lines(prism, times[-1], self._resolution, self._points[self._survey.curves_of(source)])
+            self._kernels[source] = BornKernel(lines, times[1:], prism.nodes(self.shape))
+        return self._kernels[source]
 
     def _gathered(self, batch: int, work: Callable[[HeatShot], Array]) -> Array:
         outputs = np.zeros((batch, len(self._points), self._parts, len(self._clock.times) - 1))
@@ -116,7 +130,7 @@ class HeatModel(Model):
         sources, results = self._survey.pairs[curves, 0], []
         weights = weights.astype(np.float32).reshape(*weights.shape[:2], self._parts, -1)
         for index in np.unique(sources).tolist():
-            kernel, some, sums = self._kernels[index], curves[sources == index], weights[sources == index]
+            kernel, some, sums = self._kernel(index), curves[sources == index], weights[sources == index]
             results.append(sums[:, :, 0] @ apply(kernel, self._points[some], False))
             if (slopes := self._slopes[some]).any():
                 results[-1][slopes] += sums[slopes, :, 1] @ apply(kernel, self._points[some[slopes]], True)

@@ -117,6 +117,9 @@ class Clock:
                 np.linalg.inv(powers)[1] * p * root[-1] / (self.times[n] + onset) / unit
             )
 
+    def with_steps(self, per_unit: float) -> "Clock":
+        return Clock(self.times[-1], self._onset, self._rate, per_unit)
+
     def _s(self, t: Array | float) -> Array:
         return np.log1p(t / self._onset) + self._rate * t
 

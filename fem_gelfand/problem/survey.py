@@ -31,6 +31,10 @@ class Survey:
         """The curves of one source."""
         return slice(*map(int, np.searchsorted(self.pairs[:, 0], [source, source + 1])))
 
+    def prism_from(self, source: int) -> Prism:
+        """The prism, counted from one source."""
+        return Prism(self.prism.lower - self.sources[source], self.prism.upper - self.sources[source])
+
     def offsets(self) -> Array:
         """(curves, n): from each curve's source to its sensor."""
         return self.points[self.pairs[:, 1]] - self.sources[self.pairs[:, 0]]

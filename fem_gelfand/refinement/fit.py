@@ -1,17 +1,23 @@
 """A model against an instrument's observations, on the modes that the data can determine."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.base.arrays import Array, add_product, rms
+from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.models.model import Model
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.refinement.compression import leading_modes
 from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.whitening import Whitening
 from fem_gelfand.runtime.progress import Progress
+
+STALE = 0.15
+"""Rows that are off by this share are renewed. A step's error is about as large, and the next one mends it."""
+BATCH = {2: 50, 3: 6}
+"""Rough solves at once: enough to hide the cost of a call, few enough to stay in the cache."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,8 +36,8 @@ class Residual:
 class Fit:
     """Every method is collective.
 
-    The Jacobian is only the metric of the steps, and may be rough. Its product with the residual, the
-    gradient, is always made exact by an adjoint solve.
+    The Jacobian is only the metric of the steps, and may be rough. Where they end is decided by its product
+    with the residual, which `gradient` gives exactly.
     """
 
     def __init__(
@@ -45,40 +51,50 @@ class Fit:
         self.model, self.observations, self.whitening = model, observations, whitening
         self._comm, self._progress = comm, progress
         self._basis, self._first = leading_modes(model, observations, whitening, comm, progress)
+        self._rough_at_zero: dict[int, Array] = {}
 
     def residual(self, a: Array) -> Residual:
         """Solve the forward problem. Raises ConvergenceError where the model cannot follow `a`."""
         # The strongest mode must be right to within its noise.
         self.model.tolerance = 0.5 / max(float(np.linalg.norm(self._first[0]) * np.linalg.norm(a)), 1e4)
         whole = self.observations.data - self.observations.predicted(self.model.solve(a))
-        self._a, self._residual = a, self._basis.compress(whole[None])[0]
-        return Residual(self._residual, whole)
+        self._a = a
+        return Residual(self._basis.compress(whole[None])[0], whole)
 
-    def linearise(self, noise: float) -> Spectrum:
-        """The Jacobian, (modes, cells), at the last `residual`, for a step that takes the noise to be `noise`."""
-        r, size = self._residual, rms(self._a) / noise
+    def linearise(self) -> Spectrum:
+        """The Jacobian, (modes, cells), at the last `residual`."""
+        count = len(self._first)
         if self.model.relinearise():
-            jacobian = self._basis.jacobian(self.model, self.observations, self._progress)
-        else:
-            jacobian = self._first.copy()
-            for i in range(0, 24, 4):
-                jacobian[i : i + 4] = self._gradients(np.eye(len(r))[i : i + 4])
-        strengths = np.linalg.norm(self._first, axis=1)
-        # The next step will fit the strong modes, and leave a residual more like the second.
-        most = 3 * noise / (size * strengths + 1e-300)
-        sums, sizes, _ = np.linalg.svd(
-            np.c_[r, r.clip(-most, most)] * strengths[:, None], full_matrices=False
-        )
-        sums = sums[:, sizes > 1e-6 * sizes[0]].T
-        if len(sums):
-            # Each row takes a share of the correction in proportion to its size, as its error has.
-            add_product(
-                jacobian,
-                (sums * strengths).T,
-                self._gradients(sums / strengths) - sums / strengths @ jacobian,
-            )
-        return Spectrum(jacobian, self._comm)
+            return Spectrum(self._basis.jacobian(self.model, self.observations, self._progress), self._comm)
+        sample = np.unique(np.geomspace(1, max(count / 8, 1), 4).astype(int)) - 1
+        change = np.linalg.norm(self._change(sample), axis=1) / np.linalg.norm(self._first[sample], axis=1)
+        print("rel", rms(change), 1)
+        if rms(change) > STALE:
+            return Spectrum(self._first + self._change(np.arange(count)), self._comm)
+        return self._first_spectrum
 
-    def _gradients(self, sums: Array) -> Array:
-        """(batch, cells): the exact derivatives of sums of the modes, (batch, modes)."""
-        return self.model.adjoint(self.observations.transposed(self._basis.expand(sums)))
+    def gradient(self, weights: Array) -> Array:
+        """(cells,): the exact derivative, at the last `residual`, of a sum of the predicted modes."""
+        return self.model.adjoint(self._on_output(weights[None]))[0]
+
+    @cached_property
+    def _first_spectrum(self) -> Spectrum:
+        return Spectrum(self._first, self._comm)
+
+    def _change(self, modes: Array) -> Array:
+        """Of some rows since a = 0, roughly."""
+        if len(modes) not in self._rough_at_zero:
+            self._rough_at_zero[len(modes)] = self._rough(np.zeros_like(self._a), modes)
+        return self._rough(self._a, modes) - self._rough_at_zero[len(modes)]
+
+    def _rough(self, a: Array, modes: Array) -> Array:
+        rows, batch = np.empty((len(modes), a.size), np.float32), BATCH[a.ndim]
+        for first in range(0, len(modes), batch):
+            sums = modes[first : first + batch, None] == np.arange(len(self._first))
+            rows[first : first + batch] = self.model.rough_adjoint(a, self._on_output(sums.astype(float)))
+            self._progress.tick(f"  sensitivities: {(first + len(sums)) / len(modes):.0%}")
+        return rows
+
+    def _on_output(self, sums: Array) -> Array:
+        """From weights of the modes, (batch, modes), to weights of the model's output."""
+        return self.observations.transposed(self._basis.expand(sums))

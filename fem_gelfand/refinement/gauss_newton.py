@@ -58,7 +58,7 @@ class GaussNewton:
         Args:
             noise: The greatest factor on the noise to begin with.
         """
-        residual, slow = fit.residual(a), 0
+        (a, residual), slow = self._admissible(fit, a), 0
         while True:
             # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
             noise = min(noise, max(1.0, rms(residual.modes) / 3))
@@ -68,8 +68,17 @@ class GaussNewton:
             slow = (slow + 1) * _is_slow(residual, now.residual)
             a, residual = now.a, now.residual
 
+    def _admissible(self, fit: Fit, a: Array) -> tuple[Array, Residual]:
+        """`a`, shrunk if the model cannot follow it, and its residual."""
+        for _ in range(8):
+            try:
+                return a, fit.residual(a)
+            except ConvergenceError:
+                a = (a / 2).clip(*self.solver.bounds)
+        return a, fit.residual(a)
+
     def _step(self, fit: Fit, a: Array, residual: Residual, noise: float, final: bool, slow: int) -> Iterate:
-        spectrum, prior = fit.linearise(noise), self.solver.prior
+        spectrum, solver, prior = fit.linearise(), self.solver, self.solver.prior
         jacobian, r = spectrum.jacobian, residual.modes
         # No smaller coefficient could show in the data, or explain the misfit.
         least = max(1.0, abs(r[0])) / np.sqrt(spectrum.powers[0] * a.size)
@@ -80,19 +89,27 @@ class GaussNewton:
             budget = self.share * spectrum.determined(size / noise) / prior.degree
             return noise**2 * (self.weight or budget / max(prior(a), least_penalty)), size
 
-        tolerance = 4e-4 if final and noise == 1 else 5e-3
-        target, lack, weight = self.solver.solve(jacobian, r + jacobian @ a.ravel(), a, rule, tolerance)
+        solver.pose(jacobian, r, a)
+        target, twin, weight = solver.solve(a, rule, 5e-3)
+        if final and (noise == 1 or slow):
+            # The minimiser feels the Jacobian through the residual that it leaves, so that product is made exact.
+            left = r - solver.predicted(twin - a)
+            left /= max(np.linalg.norm(left), 1e-300)
+            solver.correct(left, fit.gradient(left))
+            target, twin, weight = solver.solve(target, rule, float(__import__("os").environ.get("A", 4e-4)))
         size = rule(target)[1]
         nudge = Nudge(target, jacobian, self.solver.bounds, size, self.comm)
-        direction = nudge(target, lack, 0.03 * size) - a
+        direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
         small = rms(direction) <= TOLERANCE * size + least / 10
-        merit, predicted = r @ r / 2 + weight * prior(a), jacobian @ direction.ravel()
+        merit, predicted = r @ r / 2 + weight * prior(a), solver.predicted(direction)
         for length in 0.5 ** np.arange(7):
             trial, expected = (a + length * direction).clip(*self.solver.bounds), r - length * predicted
             try:
+                print("   len", length, rms(direction)/size, rms(expected))
                 found = fit.residual(trial)
                 # The strongest modes magnify the model's curvature, which a tiny change of a then mends.
                 for _ in range(3):
+                    print("     defect", rms(found.modes - expected)/noise)
                     if rms(defect := found.modes - expected) < 0.3 * noise:
                         break
                     trial = nudge(trial, defect, 0.1 * size / noise)

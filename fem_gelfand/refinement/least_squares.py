@@ -1,6 +1,7 @@
 """Linear least squares with a prior and bounds, by ADMM."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from mpi4py import MPI
@@ -30,31 +31,44 @@ class LeastSquares:
         self.prior, self.bounds, self._comm = prior, bounds, comm
         differences = prior.differences
         self.multipliers = [np.zeros(differences.shape), np.zeros(differences.cells)]
+        self._jacobian: Any = None
         sines, eigenvalues = differences.laplacian()
         # The ranks share the frequencies along x1.
         mine = share(len(eigenvalues), comm.rank, comm.size)
         self._sines, self._root = [sines[0][mine], *sines[1:]], (eigenvalues[mine] + BOUND_PENALTY) ** -0.5
 
+    def pose(self, jacobian: Array, residual: Array, a: Array) -> None:
+        """The misfit to minimise is ½|residual - jacobian (x - a)|²."""
+        if jacobian is not self._jacobian:
+            matrix = self._to_waves(jacobian.reshape(-1, *a.shape)).reshape(len(residual), -1)
+            self._jacobian, self._ridge = jacobian, _Ridge(matrix, self._comm)
+        self._residual, self._origin = residual, a
+        self._left, self._right = np.zeros(len(residual)), np.zeros(a.size)
+        self._ridge.pose(residual + jacobian @ a.ravel(), self._left, self._to_waves(0 * a).ravel())
+
+    def correct(self, weights: Array, gradient: Array) -> None:
+        """Add to the posed Jacobian what makes `gradient` its product with `weights`, of length 1."""
+        self._left, self._right = weights, gradient - weights @ self._jacobian
+        data = self._residual + self.predicted(self._origin)
+        self._ridge.pose(data, weights, self._to_waves(self._right.reshape(self._origin.shape)).ravel())
+
+    def predicted(self, change: Array) -> Array:
+        """The corrected Jacobian times a change of a."""
+        return self._jacobian @ change.ravel() + self._left * (self._right @ change.ravel())
+
     def solve(
-        self,
-        jacobian: Array,
-        data: Array,
-        a: Array,
-        rule: Callable[[Array], tuple[float, float]],
-        tolerance: float,
+        self, a: Array, rule: Callable[[Array], tuple[float, float]], tolerance: float
     ) -> tuple[Array, Array, float]:
-        """Minimise ½|jacobian a - data|² + β R(a) within the bounds, from `a`.
+        """Minimise the misfit plus β R(x) within the bounds, from `a`.
 
         Args:
-            rule: From the present a to β and to the size of a. It is applied until they agree.
-            tolerance: Of the relative change of a in a round.
+            rule: From the present x to β and to the size of x. It is applied until they agree.
+            tolerance: Of the relative change of x in a round.
 
         Returns:
-            The minimiser, what its prediction still lacks, and its β.
+            The minimiser; ADMM's twin of it, which fits the data better but not the bounds; and β.
         """
-        prior, differences = self.prior, self.prior.differences
-        matrix = self._to_waves(jacobian.reshape(-1, *a.shape)).reshape(len(data), -1)
-        fit = _Ridge(matrix, data, self._comm)
+        prior, differences, fit = self.prior, self.prior.differences, self._ridge
         slope, bounded = differences(a), a.clip(*self.bounds)
         for _ in range(60):
             before = bounded
@@ -77,7 +91,7 @@ class LeastSquares:
             self.multipliers = [slope_gap / change, bound_gap / change]
             if max(rms(bounded - before), rms(bounded - a)) <= tolerance * size:
                 break
-        return bounded, jacobian @ (a - bounded).ravel(), weight
+        return bounded, a, weight
 
     def _to_waves(self, values: Array) -> Array:
         """This rank's sine coefficients, scaled so that ADMM's penalties are the identity in them."""
@@ -114,24 +128,34 @@ class Nudge:
 
 
 class _Ridge:
-    """Minimises |matrix x - data|² + penalty |x - guess|². The ranks share x, and so the columns."""
+    """Minimises |(matrix + left rightᵀ) x - data|² + penalty |x - guess|². The ranks share x, as columns."""
 
-    def __init__(self, matrix: Array, data: Array, comm: MPI.Comm) -> None:
-        self._matrix, self._data, self._comm = matrix, data, comm
-        self._gram = total(comm, matrix @ matrix.T)
+    def __init__(self, matrix: Array, comm: MPI.Comm) -> None:
+        self._matrix, self._comm, self._plain = matrix, comm, total(comm, matrix @ matrix.T)
         # Single precision halves the memory traffic, which is most of an iteration's cost.
         self._single = matrix.astype(np.float32)
+
+    def pose(self, data: Array, left: Array, right: Array) -> None:
+        self._data, self._left, self._right, self._gram = data, left, right, self._plain
+        if left.any():
+            cross = np.outer(left, total(self._comm, self._matrix @ right + left * (right @ right) / 2))
+            self._gram = self._plain + cross + cross.T
 
     def centre(self, guess: Array, penalty: float) -> None:
         """Solve for one guess in double precision. Later ones differ little, and single precision serves."""
         self._guess, self._root = guess.ravel(), shifted_root(self._gram, penalty)
-        misfit = self._data - total(self._comm, self._matrix @ self._guess)
-        self._correction = _solved(self._root, misfit) @ self._matrix
+        self._correction = self._back(self._matrix, self._data - self._forth(self._matrix, self._guess))
 
     def __call__(self, guess: Array) -> Array:
-        moved = total(self._comm, self._single @ (guess.ravel() - self._guess).astype(np.float32))
-        back = _solved(self._root, moved).astype(np.float32) @ self._single
+        back = self._back(self._single, self._forth(self._single, guess.ravel() - self._guess))
         return guess + (self._correction - back).reshape(guess.shape)
+
+    def _forth(self, matrix: Array, x: Array) -> Array:
+        return total(self._comm, matrix @ x.astype(matrix.dtype) + self._left * (self._right @ x))
+
+    def _back(self, matrix: Array, misfit: Array) -> Array:
+        weights = _solved(self._root, misfit)
+        return weights.astype(matrix.dtype) @ matrix + (weights @ self._left) * self._right
 
 
 def _solved(root: Array, right: Array) -> Array:

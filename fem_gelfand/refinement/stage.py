@@ -10,13 +10,11 @@ from itertools import islice
 import numpy as np
 
 from fem_gelfand.base.arrays import Array, rms
-from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.models.model import Model
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.refinement.evidence import Evidence, Verdict
 from fem_gelfand.refinement.fit import Fit
 from fem_gelfand.refinement.gauss_newton import GaussNewton, Iterate
-from fem_gelfand.refinement.priors import Bounds
 from fem_gelfand.refinement.whitening import Whitening
 from fem_gelfand.runtime.checkpoint import Checkpoint
 from fem_gelfand.runtime.progress import Progress
@@ -58,7 +56,7 @@ def refine(
     state, solver, comm = checkpoint.state, method.solver, method.comm
     first, taken, steps = map(int, state.get("place", (0, 0, 0)))
     a, noise = state.get("a", a.clip(*solver.bounds)), float(state.get("noise", np.inf))
-    spreads: dict[str, float] | None = json.loads(str(state.get("spreads", "null")))
+    spreads: dict[str, float] = json.loads(str(state.get("spreads", "{}")))
     if "place" in state:
         solver.multipliers = [state["slope_multiplier"], state["bound_multiplier"]]
 
@@ -72,10 +70,6 @@ def refine(
         with ExitStack() as stack:
             model, observations = bands[band]()
             stack.callback(model.destroy)
-            evidence = Evidence(model, observations, comm)
-            a, residual = _admissible(model, observations, a, solver.bounds)
-            if spreads is None:
-                spreads = evidence(residual, a, {}).spreads
             for _ in range(MOST_ROUNDS):
                 fit = Fit(model, observations, Whitening(observations, spreads), comm, progress)
                 most = max((max_steps if final else PASSING_STEPS) - taken, 1)
@@ -87,7 +81,7 @@ def refine(
                         keep(band)
                 if not final:
                     break
-                verdict = evidence(now.residual.whole, a, spreads)
+                verdict = Evidence(model, observations, comm)(now.residual.whole, a, spreads)
                 if verdict.spreads == fit.whitening.spreads or taken >= max_steps:
                     break
                 spreads, noise = verdict.spreads, np.inf
@@ -95,17 +89,6 @@ def refine(
                     f"  fitting the instrument's {', '.join(x for x in spreads if spreads[x]) or 'nothing'}"
                 )
         if not final:
-            taken, noise, spreads = 0, np.inf, None
+            taken, noise = 0, np.inf
             keep(band + 1)
     return Refined(now, steps, observations, fit.whitening, verdict)
-
-
-def _admissible(model: Model, observations: Observations, a: Array, bounds: Bounds) -> tuple[Array, Array]:
-    """`a`, shrunk if the model cannot follow it, and its residual."""
-    model.tolerance = 1e-5
-    for _ in range(8):
-        try:
-            return a, observations.data - observations.predicted(model.solve(a))
-        except ConvergenceError:
-            a = (a / 2).clip(*bounds)
-    return a, observations.data - observations.predicted(model.solve(a))
