@@ -11,8 +11,11 @@ if TYPE_CHECKING:
     from fem_gelfand.instrument.transform import wave_to_heat
     from fem_gelfand.inversion import invert
     from fem_gelfand.misfit import Misfit
+    from fem_gelfand.optics import Optics
     from fem_gelfand.paper.settings import Printed
+    from fem_gelfand.plots.comparison import compare
     from fem_gelfand.problem.coefficient import Coefficient
+    from fem_gelfand.problem.instrument import Instrument
     from fem_gelfand.problem.loading import load, load_coefficient
     from fem_gelfand.problem.measurements import Measurements
     from fem_gelfand.problem.phantoms import letter
@@ -27,11 +30,14 @@ __all__ = [
     "ConvergenceError",
     "Convexification",
     "InputError",
+    "Instrument",
     "Measurements",
     "Misfit",
+    "Optics",
     "Printed",
     "Refinement",
     "Result",
+    "compare",
     "invert",
     "letter",
     "load",
@@ -52,6 +58,9 @@ _HOMES = {
     "Misfit": "misfit",
     "Result": "result",
     "load_result": "result",
+    "Instrument": "problem.instrument",
+    "Optics": "optics",
+    "compare": "plots.comparison",
     "invert": "inversion",
     "letter": "problem.phantoms",
     "load": "problem.loading",

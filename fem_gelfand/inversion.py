@@ -155,7 +155,11 @@ def _refined(
         "converged": last.settled,
         "cells": list(parts.cells),
     }
-    summary = result.summary | {"refinement": report, "fit": figures, "instrument": instrument}
+    summary: dict[str, Any] = result.summary | {
+        "refinement": report,
+        "fit": figures,
+        "instrument": instrument,
+    }
     summary["amplitude"] *= trust.amplitude_factor(refined)
     warnings = trust.warnings(
         refined, figures, trust.pinned_share(last.a, _within(parts, limits)), parts.medium

@@ -71,7 +71,9 @@ class Parts:
         """Empty if stage 1 applies."""
         if self.body is not None:
             return "it needs an unbounded medium, and this is a body"
-        return "" if self.fits else "the cleaned record leaves it no curves"
+        return (
+            "" if self.fits else getattr(self.record, "no_stage_1", "the cleaned record leaves it no curves")
+        )
 
     def prior(self, choice: str | Penalty) -> Prior:
         sides = self.record.survey.prism.sides
@@ -96,6 +98,21 @@ def pick_parts(
 ) -> Parts:
     """Read the record with its instrument. Collective. Each kind of record imports only its own parts."""
     cells = data.prism.counts(per_length or CELLS[data.prism.dim], least=4)
+    if body is not None or data.in_body:
+        from fem_gelfand.body_parts import body_parts
+
+        found = body_parts(data, body, cells, fit_amplitude, first_time, comm, progress)
+        return Parts(
+            found.record,
+            cells,
+            found.builders,
+            "`diffusivity`, `background`, `leakage` or the body",
+            body=found.outline,
+            identity={"body": found.digest},
+            summary={"body": found.summary},
+            warnings=found.warnings,
+        )
+
     if data.kind == "wave":
         from fem_gelfand.instrument.wave import read_wave
         from fem_gelfand.wave_parts import wave_parts

@@ -7,6 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.fem.line import along
 from fem_gelfand.models.born import BornKernel
 from fem_gelfand.models.heat_shot import HeatShot
 from fem_gelfand.models.model import Model, together
@@ -20,8 +21,9 @@ RESOLUTIONS = {
     3: ((Resolution(4, 4, 3.2), 1.5e4), (Resolution(4, 5, 3.5), 3e4)),
 }
 """By dimension: meshes, each with one source's signal-to-noise ratio at which its error is about the noise."""
-ROUGH, ROUGH_TOLERANCE = Resolution(*eval(__import__("os").environ.get("R","3,3,2"))), float(__import__("os").environ.get("T",5e-4))
-"""It gives the change of the Jacobian with a to about 2%."""
+ROUGH = ((Resolution(3, 3, 2), 20.0), (Resolution(4, 4, 3), np.inf))
+"""Meshes, each with the largest |a| at which it gives the change of the Jacobian with a to about 2%."""
+ROUGH_TOLERANCE = 5e-4
 MODES = {2: 200, 3: 750}
 """For one source. A survey has this times the cube root of the number of its sources."""
 
@@ -38,10 +40,19 @@ class HeatModel(Model):
 
     A solve costs one sweep through time for each source, whatever the number of sensors. Teams of ranks
     share the sources, and the ranks of a team share space.
+
+    Args:
+        times: Of the output, if not the steps.
     """
 
     def __init__(
-        self, survey: Survey, cells: Sequence[int], clock: Clock, resolution: Resolution, comm: MPI.Comm
+        self,
+        survey: Survey,
+        cells: Sequence[int],
+        clock: Clock,
+        resolution: Resolution,
+        comm: MPI.Comm,
+        times: Array | None = None,
     ) -> None:
         self.shape, self._survey, self._clock, self._comm = tuple(cells), survey, clock, comm
         count = len(survey.sources)
@@ -56,18 +67,19 @@ class HeatModel(Model):
                 curves, prism = survey.curves_of(index), survey.prism_from(index)
                 space = RatioSpace(prism, clock.times[-1], resolution, self._team, self._points[curves])
                 sensors = self._points[curves], self._slopes[curves]
-                self._shots.append((curves, HeatShot(RatioStepper(space, clock), *sensors, prism.nodes(cells))))
+                self._shots.append(
+                    (curves, HeatShot(RatioStepper(space, clock), *sensors, prism.nodes(cells)))
+                )
         self._resolution = resolution
         self._kernels: dict[int, BornKernel] = {}
-        self._rough: HeatModel | None = None
-        self._solved: Array | None = None
+        self._rough: dict[Resolution, HeatModel] = {}
+        self._read = self.interpolation(clock.times[1:] if times is None else times)
 
     def interpolation(self, times: Array) -> Array:
         """(len(times), steps): from a curve's values at the steps to those at `times`."""
         return self._clock.interpolation(times)[:, 1:]
 
     def solve(self, a: Array) -> Array:
-        self._solved = a
         return self._gathered(1, lambda shot: shot.solve(a, self.tolerance))[0]
 
     def tangent(self, directions: Array) -> Array:
@@ -75,21 +87,22 @@ class HeatModel(Model):
 
     def adjoint(self, weights: Array) -> Array:
         both = np.zeros((*weights.shape[:2], 2, len(self._clock.times) - 1))
-        both[:, :, : self._parts] = weights.reshape(*weights.shape[:2], self._parts, -1)
+        both[:, :, : self._parts] = self._on_steps(weights)
         gradients = np.zeros((len(weights), prod(self.shape)))
         with together(self._comm):
             for curves, shot in self._shots:
                 gradients += shot.adjoint(both[:, curves], self.tolerance)
         return self._summed(gradients)
 
-    def rough_adjoint(self, a: Array, weights: Array) -> Array:
-        if self._rough is None:
-            self._rough = HeatModel(self._survey, self.shape, self._clock.with_steps(ROUGH.steps), ROUGH, self._comm)
-            self._rough.tolerance = ROUGH_TOLERANCE
-        if self._rough._solved is not a:
-            self._rough.solve(a)
-        steps = self._rough.interpolation(self._clock.times[1:])
-        return self._rough.adjoint((weights.reshape(-1, len(steps)) @ steps).reshape(*weights.shape[:2], -1))
+    def rough(self, a: Array) -> Model:
+        resolution = next(resolution for resolution, most in ROUGH if abs(a).max() < most)
+        if resolution not in self._rough:
+            clock, times = self._clock.with_steps(resolution.steps), self._clock.times[1:]
+            self._rough[resolution] = HeatModel(
+                self._survey, self.shape, clock, resolution, self._comm, times
+            )
+            self._rough[resolution].tolerance = ROUGH_TOLERANCE
+        return self._rough[resolution]
 
     def rows(self, curves: Array, weights: Array) -> Array:
         return self._born(curves, weights, BornKernel.__call__)
@@ -101,13 +114,15 @@ class HeatModel(Model):
         for _, shot in self._shots:
             shot.stepper.destroy()
         self._team.Free()
-        if self._rough is not None:
-            self._rough.destroy()
+        for rough in self._rough.values():
+            rough.destroy()
 
     def _kernel(self, source: int) -> BornKernel:
         if source not in self._kernels:
             prism, times = self._survey.prism_from(source), self._clock.times
-            lines = graded_lines(prism, times[-1], self._resolution, self._points[self._survey.curves_of(source)])
+            lines = graded_lines(
+                prism, times[-1], self._resolution, self._points[self._survey.curves_of(source)]
+            )
             self._kernels[source] = BornKernel(lines, times[1:], prism.nodes(self.shape))
         return self._kernels[source]
 
@@ -116,7 +131,11 @@ class HeatModel(Model):
         with together(self._comm):
             for curves, shot in self._shots:
                 outputs[:, curves] = work(shot)[..., : self._parts, :]
-        return self._summed(outputs).reshape(batch, len(self._points), -1)
+        return along(self._read, self._summed(outputs), -1).reshape(batch, len(self._points), -1)
+
+    def _on_steps(self, weights: Array) -> Array:
+        """From weights of the output, (i, j, K), to those of z and its slope at the steps."""
+        return along(self._read.T, weights.reshape(*weights.shape[:2], self._parts, -1), -1)
 
     def _summed(self, part: Array) -> Array:
         """Over the teams."""
@@ -128,7 +147,7 @@ class HeatModel(Model):
         self, curves: Array, weights: Array, apply: Callable[[BornKernel, Array, bool], Array]
     ) -> Array:
         sources, results = self._survey.pairs[curves, 0], []
-        weights = weights.astype(np.float32).reshape(*weights.shape[:2], self._parts, -1)
+        weights = self._on_steps(weights).astype(np.float32)
         for index in np.unique(sources).tolist():
             kernel, some, sums = self._kernel(index), curves[sources == index], weights[sources == index]
             results.append(sums[:, :, 0] @ apply(kernel, self._points[some], False))

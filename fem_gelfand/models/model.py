@@ -68,14 +68,13 @@ class Model(ABC):
     def relinearise(self) -> bool:
         """Make `rows` hold at the coefficient of the last `solve`, or return False if that costs too much.
 
-        Stage 2 then corrects the rows at a = 0, where it must, by the change of `rough_adjoint` since there.
+        Stage 2 then corrects the rows at a = 0, where it must, by what has changed in the `rough` model.
         """
         return False
 
-    def rough_adjoint(self, a: Array, weights: Array) -> Array:
-        """`adjoint` at `a`, to a few per cent, and cheap enough to be asked for every mode."""
-        self.solve(a)
-        return self.adjoint(weights)
+    def rough(self, a: Array) -> "Model":
+        """A model of the same output, good to some per cent near `a`, whose adjoint every mode can afford."""
+        return self
 
     def sketch(self, curves: Array, weights: Array, factors: Sequence[Array]) -> Array:
         """(len(curves), j, k): `rows` times k coefficients, each the product of one factor an axis.

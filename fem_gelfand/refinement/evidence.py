@@ -63,7 +63,9 @@ class Evidence:
         ends = np.cumsum([0, *map(len, by_term)])
         self._places = [np.arange(*pair) for pair in zip(ends, ends[1:], strict=False)]
         self._coupling = np.vstack([np.zeros((0, size)), *by_term])
-        self._overlap = np.block([[self._between(t, u) for u in self._terms] for t in self._terms] or [[0.0]])
+        self._overlap = np.block(
+            [[self._between(t, u) for u in self._terms] for t in self._terms] or [[np.zeros((0, 0))]]
+        )
 
     def __call__(self, residual: Array, a: Array, before: dict[str, float]) -> Verdict:
         """Weigh the residual, (curves, m), of a coefficient whose cells are in doubt by their own size.
@@ -97,8 +99,9 @@ class Evidence:
             else:
                 break
         names = [term.name for term in self._terms]
+        chosen, gained = (dict(zip(names, x.tolist(), strict=True)) for x in (spreads, gains))
         left = self._given(products, spreads, [-1])[0, 0] / self._used
-        return Verdict(*(dict(zip(names, x.tolist(), strict=True)) for x in (spreads, gains)), float(left))
+        return Verdict(chosen, gained, float(left))
 
     def _best(self, products: Array, spreads: Array, i: int) -> tuple[float, float, float]:
         """One term's likeliest spread, its gain over the present spread, and the present one's over none."""

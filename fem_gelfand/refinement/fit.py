@@ -14,7 +14,7 @@ from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.whitening import Whitening
 from fem_gelfand.runtime.progress import Progress
 
-STALE = 0.15
+STALE = 0.1
 """Rows that are off by this share are renewed. A step's error is about as large, and the next one mends it."""
 BATCH = {2: 50, 3: 6}
 """Rough solves at once: enough to hide the cost of a call, few enough to stay in the cache."""
@@ -51,7 +51,7 @@ class Fit:
         self.model, self.observations, self.whitening = model, observations, whitening
         self._comm, self._progress = comm, progress
         self._basis, self._first = leading_modes(model, observations, whitening, comm, progress)
-        self._rough_at_zero: dict[int, Array] = {}
+        self._rough_at_zero: dict[tuple[Model, int], Array] = {}
 
     def residual(self, a: Array) -> Residual:
         """Solve the forward problem. Raises ConvergenceError where the model cannot follow `a`."""
@@ -66,11 +66,15 @@ class Fit:
         count = len(self._first)
         if self.model.relinearise():
             return Spectrum(self._basis.jacobian(self.model, self.observations, self._progress), self._comm)
-        sample = np.unique(np.geomspace(1, max(count / 8, 1), 4).astype(int)) - 1
-        change = np.linalg.norm(self._change(sample), axis=1) / np.linalg.norm(self._first[sample], axis=1)
-        print("rel", rms(change), 1)
+        rough, sample = (
+            self.model.rough(self._a),
+            np.unique(np.geomspace(1, max(count / 8, 1), 4).astype(int)) - 1,
+        )
+        change = np.linalg.norm(self._change(rough, sample), axis=1) / np.linalg.norm(
+            self._first[sample], axis=1
+        )
         if rms(change) > STALE:
-            return Spectrum(self._first + self._change(np.arange(count)), self._comm)
+            return Spectrum(self._first + self._change(rough, np.arange(count)), self._comm)
         return self._first_spectrum
 
     def gradient(self, weights: Array) -> Array:
@@ -81,17 +85,18 @@ class Fit:
     def _first_spectrum(self) -> Spectrum:
         return Spectrum(self._first, self._comm)
 
-    def _change(self, modes: Array) -> Array:
-        """Of some rows since a = 0, roughly."""
-        if len(modes) not in self._rough_at_zero:
-            self._rough_at_zero[len(modes)] = self._rough(np.zeros_like(self._a), modes)
-        return self._rough(self._a, modes) - self._rough_at_zero[len(modes)]
+    def _change(self, rough: Model, modes: Array) -> Array:
+        """Of some rows since a = 0."""
+        if (key := (rough, len(modes))) not in self._rough_at_zero:
+            self._rough_at_zero[key] = self._rows(rough, np.zeros_like(self._a), modes)
+        return self._rows(rough, self._a, modes) - self._rough_at_zero[key]
 
-    def _rough(self, a: Array, modes: Array) -> Array:
+    def _rows(self, rough: Model, a: Array, modes: Array) -> Array:
+        rough.solve(a)
         rows, batch = np.empty((len(modes), a.size), np.float32), BATCH[a.ndim]
         for first in range(0, len(modes), batch):
             sums = modes[first : first + batch, None] == np.arange(len(self._first))
-            rows[first : first + batch] = self.model.rough_adjoint(a, self._on_output(sums.astype(float)))
+            rows[first : first + batch] = rough.adjoint(self._on_output(sums.astype(float)))
             self._progress.tick(f"  sensitivities: {(first + len(sums)) / len(modes):.0%}")
         return rows
 

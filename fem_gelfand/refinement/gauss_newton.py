@@ -96,7 +96,7 @@ class GaussNewton:
             left = r - solver.predicted(twin - a)
             left /= max(np.linalg.norm(left), 1e-300)
             solver.correct(left, fit.gradient(left))
-            target, twin, weight = solver.solve(target, rule, float(__import__("os").environ.get("A", 4e-4)))
+            target, twin, weight = solver.solve(target, rule, 4e-4)
         size = rule(target)[1]
         nudge = Nudge(target, jacobian, self.solver.bounds, size, self.comm)
         direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
@@ -105,11 +105,9 @@ class GaussNewton:
         for length in 0.5 ** np.arange(7):
             trial, expected = (a + length * direction).clip(*self.solver.bounds), r - length * predicted
             try:
-                print("   len", length, rms(direction)/size, rms(expected))
                 found = fit.residual(trial)
                 # The strongest modes magnify the model's curvature, which a tiny change of a then mends.
                 for _ in range(3):
-                    print("     defect", rms(found.modes - expected)/noise)
                     if rms(defect := found.modes - expected) < 0.3 * noise:
                         break
                     trial = nudge(trial, defect, 0.1 * size / noise)
