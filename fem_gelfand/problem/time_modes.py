@@ -17,9 +17,9 @@ class TimeModes:
     onset: float
 
     def __call__(self, times: Array) -> Array:
-        """(len(times), COUNT)."""
+        """(*times.shape, COUNT)."""
         s = np.log1p(times / self.onset) / np.log1p(self.duration / self.onset)
-        return s[:, None] * np.polynomial.legendre.legvander(2 * s - 1, COUNT - 1)
+        return s[..., None] * np.polynomial.legendre.legvander(2 * s - 1, COUNT - 1)
 
     def prior(self, size: float) -> Array:
         """The precision of a weak prior, which tames a fit over times without usable samples.

@@ -1,0 +1,135 @@
+"""From a field in continuous time to a record's samples, and from the samples to a few bins."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fem_gelfand.base.arrays import Array, lagrange_stencil
+from fem_gelfand.problem.measurements import Measurements
+
+BIN = 0.1
+"""The width of a bin in ln t. A time mode is nearly constant across it, so summing loses almost nothing."""
+STEP, DEGREE, PIECES = 0.05, 5, 6
+"""Nodes in ln t, the degree of the field between them, and the straight pieces that integrate it."""
+TRUSTED = 1e-6
+"""The share of a curve's peak down to which that quadrature holds, as does the model of a body."""
+
+
+class Recorder:
+    """The clock, the gates and the response of a record, in dimensionless time.
+
+    A sample is the field at its time or, if `blurs`, a sum over the field at geometric `ages` since the
+    source fired. The model is convolved with the response; the data are never deconvolved.
+
+    Args:
+        rows: The samples that are used.
+        unit: Dimensionless time for one unit of the record's.
+        arrival: When the earliest curve peaks.
+
+    Attributes:
+        exposure: (M,): what each sample's mean is multiplied by, since counts grow with their gate.
+        duration: From the first light of the source to the end of the record.
+        starts: The first sample of each bin.
+    """
+
+    def __init__(self, data: Measurements, rows: Array, unit: float, arrival: float) -> None:
+        self.times, self._arrival = data.times[rows] * unit, arrival
+        self._gates = None if data.gate is None else np.broadcast_to(data.gate, data.times.shape)[rows] * unit
+        self.blurs = data.gate is not None or data.response is not None
+        self.exposure = np.ones(len(rows))
+        if self._gates is not None and data.noise_model == "counts":
+            self.exposure = self._gates / self._gates.mean()
+        self._pulses: list[tuple[Array, Array]] = []
+        first = self._origin = 0.0
+        self._width = 0.01 * arrival
+        if data.response is not None and data.response_times is not None:
+            self._pulses = [pulse(data.response_times * unit, row) for row in np.atleast_2d(data.response)]
+            first = min(t[(g.cumsum() > 1e-3 * g.sum()).argmax()] for t, g in self._pulses)
+            self._origin = min(t[g.argmax()] for t, g in self._pulses)
+            self._width = max(self._width, min(np.trapezoid(g, t) / g.max() for t, g in self._pulses))
+        self.duration = float(self.times[-1] + (0 if self._gates is None else self._gates[-1] / 2) - first)
+        self.lead = np.nan
+        self.starts = np.arange(len(rows))
+
+    def align(self, least: float, usual: float | None) -> None:
+        """Suit the nodes to the least delay of any curve, and the bins to the usual one if it is given."""
+        if usual is not None:
+            place = np.arcsinh((self.times - self._origin - usual) / self._width) // BIN
+            self.starts = np.flatnonzero(np.diff(place, prepend=-np.inf))
+        if not self.blurs:
+            return
+        if not self.lead - 1e-3 * self._arrival <= least <= self.lead + self._arrival:
+            self.lead = least if least == 0 else least - self._arrival / 4
+            first, last = self._arrival / 30, 1.1 * max(self.duration - self.lead, self._arrival)
+            self.ages = np.geomspace(first, last, int(np.log(last / first) / STEP) + 1)
+            self._matrices = [self._matrix(self._kernel(one)) for one in self._pulses or [None]]
+        self._binned = [self.means(matrix.T).T for matrix in self._matrices]
+
+    def nodes(self, binned: bool) -> Array:
+        """The times on the record's clock, for an instant source, at which `read` wants the field."""
+        if self.blurs:
+            return self.ages + self.lead
+        return self.means(self.times) if binned else self.times
+
+    def matrix(self, source: int, binned: bool) -> Array:
+        """(samples or bins, nodes), if `blurs`."""
+        return (self._binned if binned else self._matrices)[source % len(self._matrices)]
+
+    def sums(self, values: Array) -> Array:
+        """Over each bin, along the last axis."""
+        return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
+
+    def means(self, values: Array) -> Array:
+        return self.sums(values) / np.diff(self.starts, append=len(self.times))
+
+    def _kernel(self, course: tuple[Array, Array] | None) -> Callable[[Array], Array]:
+        """The response, integrated twice, and once more for gates."""
+        if course is None:
+            return lambda lag: np.maximum(lag, 0) ** 2 / 2
+        from scipy.interpolate import PchipInterpolator  # Slow to import.
+
+        t, g = course
+        far = self.times[-1] + 2 * abs(self.lead) + 2 * self.duration + np.ptp(t)
+        spline = PchipInterpolator(np.r_[t, t[-1] + 1e-3 * (t[-1] - t[-2]), t[-1] + far], np.r_[g, 0, 0])
+        integral = spline.antiderivative(2 if self._gates is None else 3)
+        area = float(spline.integrate(t[0], t[-1]))
+        return lambda lag: integral(np.maximum(lag, t[0])) / area
+
+    def _matrix(self, kernel: Callable[[Array], Array]) -> Array:
+        """Exact for a field that is straight between the pieces' ends, and 0 before the first."""
+        last = len(self.ages) - 1
+        place = np.arange(last * PIECES + 1) / PIECES
+        ends = self.ages[0] * (self.ages[-1] / self.ages[0]) ** (place / last)
+        first, weights = lagrange_stencil(place, last, DEGREE)
+        field = np.zeros((len(ends), last + 1))
+        np.put_along_axis(field, first[:, None] + np.arange(DEGREE + 1), np.transpose(weights), 1)
+        slopes = np.diff(field, axis=0) / np.diff(ends)[:, None]
+        # A chord lies off the curve by a twelfth of its second difference, on average.
+        field[1:-1] -= np.diff(slopes, axis=0) * (ends[2:] - ends[:-2])[:, None] / 24
+        field[0] = 0
+        bends = np.diff(np.diff(field, axis=0) / np.diff(ends)[:, None], axis=0, prepend=0, append=0)
+        rows = []
+        for part in np.array_split(np.arange(len(self.times)), 1 + len(self.times) // 500):
+            lags = self.times[part, None] - self.lead - ends
+            if self._gates is None:
+                rows.append(kernel(lags) @ bends)
+            else:
+                half = self._gates[part, None] / 2
+                rows.append((kernel(lags + half) - kernel(lags - half)) / (2 * half) @ bends)
+        return np.vstack(rows)
+
+
+def pulse(times: Array, values: Array) -> tuple[Array, Array]:
+    """A recorded response from its onset on, without its dark level or its dead channels.
+
+    The onset is where it last dips to the mean of all before, and that mean is the dark level.
+    """
+    values = values * np.sign(values[abs(values).argmax()])
+    live = np.flatnonzero(values)
+    peak, before = int(values.argmax()), values[live[0] : values.argmax() + 1]
+    means = before.cumsum() / np.arange(1, len(before) + 1)
+    quiet = int(np.flatnonzero(before <= means * (1 + 1e-9))[-1]) if len(before) > 1 else 0
+    # A response that starts on its flank shows no dark level, but one cannot exceed its tail.
+    dark = min(means[quiet], values[live[-1] - quiet : live[-1] + 1].mean()) if quiet > 1 else 0.0
+    kept = slice(max(min(live[0] + quiet, peak - 1), 0), live[-1] + 2)
+    return times[kept], np.where(np.arange(len(values)) <= live[-1], values - dark, 0)[kept]

@@ -1,0 +1,147 @@
+"""Which unknowns of the instrument a record needs, whatever a is, and one Gauss-Newton step for them.
+
+Each kind of unknown has a value that curves share, and a normal scatter of each curve about it. With z
+integrated out, the scatter's variance is the likeliest one, and either part is 0 unless it is decisive.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import chdtri
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.instrument.curve_model import DARK, DELAY, DIFFUSIVITY, DISTANCE, GAIN, MODES
+from fem_gelfand.instrument.noise_law import DECISIVE, FALSE_ALARMS
+from fem_gelfand.problem.time_modes import COUNT
+
+OWN = np.array([GAIN, DELAY, DISTANCE, DARK]) - COUNT
+SHARED = np.array([GAIN, DELAY, DARK, DIFFUSIVITY]) - COUNT
+KINDS = 5
+FREE = 1e10
+"""A variance of so many times the noise's is as good as infinite, and still leaves six digits."""
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """Parameters of the curves, as the sum of two parts, each (curves, PARAMETERS).
+
+    Attributes:
+        shared: The same for all curves, but for the gain, which each source has its own of.
+        own: The modes of z, and the scatter about `shared`.
+        spreads: (PARAMETERS,): the standard deviations of that scatter, and 0 for the modes.
+    """
+
+    shared: Array
+    own: Array
+    spreads: Array
+
+    def towards(self, other: "Unknowns", shares: Array) -> "Unknowns":
+        """Part of the way: for each curve its own share, and the median one for what is shared."""
+        usual = float(np.median(shares))
+        shared, own = other.shared - self.shared, other.own - self.own
+        rest = 1 - np.minimum(shares, usual)[:, None]
+        return Unknowns(other.shared - (1 - usual) * shared, other.own - rest * own, other.spreads)
+
+
+def likeliest(
+    gram: Array, present: Unknowns, prior: Array, sources: Array, counts: Array, free_gain: bool
+) -> Unknowns:
+    """The solution of the linearised problem.
+
+    Args:
+        gram: (curves, PARAMETERS + 1, PARAMETERS + 1): the products of the whitened derivatives and, last,
+            of the residual that there would be without `present.own`.
+        prior: The precision of the modes.
+        counts: (curves,): the numbers behind each product; 0 for a curve that is to have no say.
+    """
+    coupling = gram[:, MODES, COUNT:]
+    absorbed = np.linalg.solve(gram[:, MODES, MODES] + np.diag(prior), coupling)
+    left = gram[:, COUNT:, COUNT:] - coupling.swapaxes(1, 2) @ absorbed
+    units = np.r_[np.sqrt(np.einsum("cii->i", gram)[COUNT:-1] / len(gram)) + 1e-150, 1]
+    left = left / units[:, None] / units
+
+    # Where the model misses, the miss stands in for the noise: for all curves, and more for the worst.
+    misfits = _integrated(left, FREE * np.isin(range(KINDS), OWN))[:, -1, -1] / counts.clip(1)
+    usual = max(float(np.median(misfits[counts > 0])), 1.0)
+    tempered = left * ((counts > 0) / np.maximum(usual, misfits / 4))[:, None, None]
+    centres = _Centres(sources, present.shared[:, COUNT:] * units[:-1], units)
+    variances = np.zeros(KINDS)
+    for _ in range(3 * len(OWN)):
+        moved = _moved(tempered, centres.step(_integrated(tempered, variances)))
+        best, gains = np.transpose([_best_variance(moved, variances, kind) for kind in OWN])
+        if gains.max() < 0.5:
+            break
+        # The family that gains most goes first, lest a weaker one take the blame for its fault.
+        variances[OWN[gains.argmax()]] = best[gains.argmax()]
+    step = centres.step(_integrated(tempered, variances), SHARED[1:] if free_gain else SHARED)
+
+    root, moved = np.sqrt(variances), _moved(left, step)
+    system = np.eye(KINDS) + root[:, None] * moved[:, :-1, :-1] * root
+    own = root * np.linalg.solve(system, root[:, None] * moved[:, :-1, -1:])[..., 0] / units[:-1]
+    modes = absorbed[..., -1] - np.einsum("cik,ck->ci", absorbed[..., :-1], own + step / units[:-1])
+    shared = (centres.values + step) / units[:-1]
+    return Unknowns(np.c_[0 * modes, shared], np.c_[modes, own], np.r_[0 * prior, root / units[:-1]])
+
+
+class _Centres:
+    """The shared unknowns as one vector: a gain for each source, and then one number of each other kind."""
+
+    def __init__(self, sources: Array, values: Array, units: Array) -> None:
+        self.values, count = values, sources.max() + 1
+        self._index = np.c_[sources, np.broadcast_to(count + np.arange(KINDS - 1), (len(sources), KINDS - 1))]
+        self._kinds = np.r_[np.zeros(count, int), 1:KINDS]
+        self._now = np.zeros(len(self._kinds))
+        self._now[self._index] = values
+        # Without units, no delay or ln diffusivity is far above 1.
+        bounded = np.isin(self._kinds + COUNT, (DELAY, DIFFUSIVITY))
+        self._ridge = bounded / np.maximum(units[self._kinds], 1e-3) ** 2 + 1e-4 / FREE
+
+    def step(self, products: Array, doubted: Array = SHARED[:0]) -> Array:
+        """(curves, KINDS): to the likeliest values. Of the `doubted` kinds, those that may be 0 go to 0."""
+        size = len(self._kinds)
+        places = self._index[:, :, None] * size + self._index[:, None]
+        system = np.bincount(places.ravel(), products[:, :-1, :-1].ravel(), size**2).reshape(size, size)
+        system += np.diag(self._ridge + 1e-12 * system.diagonal())
+        right = np.bincount(self._index.ravel(), products[:, :-1, -1].ravel(), size)
+        right -= (self._ridge - 1e-4 / FREE) * self._now
+        free = np.isin(self._kinds, SHARED)
+        while True:
+            step, covariance = -self._now, np.zeros((size, size))
+            covariance[np.ix_(free, free)] = np.linalg.inv(system[np.ix_(free, free)])
+            step = np.where(free, covariance @ (right - system @ (step * ~free)), step)
+            groups = [group for kind in doubted if (group := free & (self._kinds == kind)).any()]
+            values = self._now + step
+            scores = [
+                values[g] @ np.linalg.solve(covariance[np.ix_(g, g)], values[g]) / chdtri(g.sum(), FALSE_ALARMS)
+                for g in groups
+            ]
+            if min(scores, default=1) >= 1:
+                return step[self._index]
+            free &= ~groups[int(np.argmin(scores))]
+
+
+def _integrated(products: Array, variances: Array) -> Array:
+    """The products in the metric that is left once each curve's own unknowns are integrated out."""
+    for kind in np.flatnonzero(variances):
+        column = products[:, kind]
+        share = variances[kind] / (1 + variances[kind] * column[:, kind].clip(0))
+        products = products - share[:, None, None] * column[:, :, None] * column[:, None]
+    return products
+
+
+def _moved(products: Array, step: Array) -> Array:
+    """The products for the residual after a step; its own square is not updated."""
+    moved = products.copy()
+    moved[:, :-1, -1] -= np.einsum("cij,cj->ci", products[:, :-1, :-1], step)
+    moved[:, -1] = moved[:, :, -1]
+    return moved
+
+
+def _best_variance(products: Array, variances: Array, kind: int) -> tuple[float, float]:
+    """One family's likeliest variance given the others', and the log-likelihood that it gains."""
+    given = _integrated(products, np.where(np.arange(KINDS) == kind, 0, variances))
+    power, pull = given[:, kind, kind].clip(0), given[:, kind, -1]
+    tried = np.r_[variances[kind], 0, np.geomspace(1e-2, FREE, 37) / (power.mean() + 1e-30)]
+    ratios = tried[:, None] * power
+    likelihood = (tried[:, None] * pull**2 / (1 + ratios) - np.log1p(ratios)).sum(1) / 2 - DECISIVE * (tried > 0)
+    return tried[likelihood.argmax()], likelihood.max() - likelihood[0]
