@@ -41,7 +41,9 @@ class Bins:
     strays: Array
 
     def scaled(self, factor: Array) -> "Bins":
-        return replace(self, residual=factor * self.residual, signal=factor * self.signal, dark=factor * self.dark)
+        return replace(
+            self, residual=factor * self.residual, signal=factor * self.signal, dark=factor * self.dark
+        )
 
     def against(self, reference: "Bins") -> "Bins":
         """What the model misses of the reference it misses here too; the reference's noise comes in its place."""
@@ -87,7 +89,7 @@ class CurveFit:
             self.base = reference.x.copy()
             self.base[:, GAIN] += np.log(reference.scale / curves.scale)
             self.base[:, DARK] *= reference.scale / curves.scale
-        self.scale, self.size, self.overruled = curves.scale, 1.0, 1.0
+        self.scale, self.saturated, self.size, self.overruled = curves.scale, curves.saturated, 1.0, 1.0
         self.faults = np.full(len(self.base), "", object)
         self._trusted, self._rough = 1e-3, True
         self._start()
@@ -102,6 +104,11 @@ class CurveFit:
                 break
             self._trusted, self._rough = TRUSTED * (model.recorder.blurs or model.walls is not None), False
         del self._curves, self._reference
+
+    @property
+    def relative_noise(self) -> float:
+        """No less than what the modes miss of a sample."""
+        return max(self.noise.relative, MISFIT_OF_MODES / 3 * self.size, LEAST_NOISE)
 
     def jacobian(self, curves: Array, bins: Bins) -> Array:
         """(curves, bins, PARAMETERS), in units of the noise."""
@@ -119,8 +126,12 @@ class CurveFit:
             y, signal = self._curves.values[c], self.model.signal(c, self.x)
             self._heights[c] = peak = signal.max(1)
             known = np.isfinite(y) & ~_lone(y, 8 * np.hypot(floor, self._curves.quantum))
-            rising = known & (np.arange(y.shape[1]) <= signal.argmax(1)[:, None] + 3 + known.argmax(1)[:, None])
-            early = rising & (signal < 1e-5 * peak[:, None]) & (np.arange(y.shape[1]) < signal.argmax(1)[:, None])
+            rising = known & (
+                np.arange(y.shape[1]) <= signal.argmax(1)[:, None] + 3 + known.argmax(1)[:, None]
+            )
+            early = (
+                rising & (signal < 1e-5 * peak[:, None]) & (np.arange(y.shape[1]) < signal.argmax(1)[:, None])
+            )
             dark = y.sum(1, where=early) / early.sum(1).clip(1)
             total = y.sum(1, where=rising) - dark * rising.sum(1)
             own[c, GAIN] = np.log(total / signal.sum(1, where=rising))
@@ -167,8 +178,13 @@ class CurveFit:
         self.unknowns = present.towards(found, shares)
 
         totals = (bins.signal**2).sum(1) * (counts > 0)
-        squares = ((jacobian[..., MODES] @ self.unknowns.own[:, MODES, None]) ** 2).sum((1, 2)) / (totals + LEAST)
-        before, self.size = self.size, max(squares[totals >= np.median(totals[counts > 0])].max() ** 0.5, 1e-6)
+        squares = ((jacobian[..., MODES] @ self.unknowns.own[:, MODES, None]) ** 2).sum((1, 2)) / (
+            totals + LEAST
+        )
+        before, self.size = (
+            self.size,
+            max(squares[totals >= np.median(totals[counts > 0])].max() ** 0.5, 1e-6),
+        )
         curvature = (weight * change**2 + abs(dark) * (abs(dark) > 10)).max(1)[counts > 0]
         return bool(np.quantile(curvature, 0.98) < 0.5 and (self._rough or self.size < 2 * before))
 
@@ -179,7 +195,7 @@ class CurveFit:
         mean = signal + self.x[c, DARK, None] * recorder.exposure
         least = self._trusted * self._heights[c, None] * np.exp(self.x[c, GAIN, None].clip(-600, 200))
         least = least.clip(LEAST, 1 / LEAST) ** 2 + curves.quantum**2 / 12 * (self.noise.shot == 0)
-        noise = replace(self.noise, relative=max(self.noise.relative, MISFIT_OF_MODES / 3 * self.size, LEAST_NOISE))
+        noise = replace(self.noise, relative=self.relative_noise)
         variance = np.maximum(noise.variance(mean), (0.2 * noise.shot) ** 2) + least
         deviation = np.sqrt(variance)
         residual = (y - mean) / deviation
@@ -222,7 +238,9 @@ class CurveFit:
         own = self.unknowns.own[:, GAIN]
         silent = (heard < 5) & (heard * np.exp((np.median(own) - own).clip(max=200)) > 20)
         found = [silent, strays > 0.1 + 3 * np.median(strays), ~bins.dark.any(1)]
-        faults = np.select(found, ["no signal", "far off any heat curve", "no usable sample"], "").astype(object)
+        faults = np.select(found, ["no signal", "far off any heat curve", "no usable sample"], "").astype(
+            object
+        )
         self.faults = faults if (faults == "").any() else self.faults
 
     def _find_noise(self, stated: dict[str, float], exact: bool) -> Array:
@@ -257,7 +275,9 @@ class CurveFit:
         rows = np.union1d(np.arange(min(count - 1, 12)), spread(count - 1, 70))
         pair, parts = np.stack([rows, rows + 1]), []
         for c in self.model.chunks(sound[spread(len(sound), 80)]):
-            mean = self.model.signal(c, x)[:, pair] + x[c, DARK, None, None] * self.model.recorder.exposure[pair]
+            mean = (
+                self.model.signal(c, x)[:, pair] + x[c, DARK, None, None] * self.model.recorder.exposure[pair]
+            )
             error, mean = self._curves.values[c][:, pair] - mean, mean.clip(LEAST, 1 / LEAST**0.5)
             error[mean > 0.8 * self._curves.ceilings[c, None, None]] = np.nan
             share = mean / np.hypot(mean[:, :1], mean[:, 1:])

@@ -34,8 +34,12 @@ class Walls:
         """From a body's ln u0, (curves, T). Before that can be trusted, the walls are taken not to act."""
         times = np.geomspace(min(distances.min() ** 2 / 100, end / 100), 2 * end, 1200)
         values = log_u0(times)
-        sound = np.isfinite(values) & (np.maximum.accumulate(values, 1) > values.max(1)[:, None] + np.log(TRUSTED))
-        nearest = np.maximum(np.maximum.accumulate(sound * np.arange(len(times)), 1), sound.argmax(1)[:, None])
+        sound = np.isfinite(values) & (
+            np.maximum.accumulate(values, 1) > values.max(1)[:, None] + np.log(TRUSTED)
+        )
+        nearest = np.maximum(
+            np.maximum.accumulate(sound * np.arange(len(times)), 1), sound.argmax(1)[:, None]
+        )
         excess = values - log_kernel(times, distances[:, None], dim)
         return cls(np.log(times), np.take_along_axis(excess, nearest, 1))
 

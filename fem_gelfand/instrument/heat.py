@@ -1,139 +1,205 @@
 """From heat measurements to what both stages use."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.heat_record import heat_traces
-from fem_gelfand.instrument.noise import suspect_sensors
-from fem_gelfand.instrument.traces import Traces
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.instrument import findings
+from fem_gelfand.instrument.curve_fit import CurveFit
+from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls
+from fem_gelfand.instrument.curves import flat_faults, live_channels, read_curves
+from fem_gelfand.instrument.heat_record import HeatRecord, Units
+from fem_gelfand.instrument.linearised import Field
+from fem_gelfand.instrument.recorder import Recorder
+from fem_gelfand.instrument.roughness import estimate_noise
+from fem_gelfand.instrument.slopes import Slopes, read_slopes
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.observations import Observations, Term
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.problem.time_modes import TimeModes, gram
-from fem_gelfand.problem.trace_fits import TraceFits
+from fem_gelfand.problem.time_modes import COUNT, TimeModes
+from fem_gelfand.problem.trace_fits import Fits, TraceFits
 
-
-@dataclass(frozen=True, eq=False)
-class HeatRecord:
-    """What is left of a record once its faults and its units are taken out.
-
-    Attributes:
-        signal: The norm of z = ln(u/u0), in units of the noise.
-        unit: The user's a for a dimensionless a of 1.
-    """
-
-    survey: Survey
-    modes: TimeModes
-    rate: float
-    signal: float
-    unit: float
-    warnings: tuple[str, ...]
-    summary: dict[str, Any]
-    traces: tuple[Traces, ...]
-
-    def fits(self) -> list[TraceFits]:
-        """For stage 1, one for each source."""
-        return [traces.fits() for traces in self.traces]
-
-    def observations(self, interpolation: Callable[[Array], Array], limit: float) -> Observations:
-        """For stage 2.
-
-        Args:
-            interpolation: From dimensionless times to the matrix (times, K) that reads the model's nodes.
-            limit: The signal-to-noise ratio at which the model's own error equals the noise.
-        """
-        power = sum((x.smooth**2 * (x.dirichlet.weights > 0)).sum() for x in self.traces)
-        most = 1 / max(power / limit**2, 1e-12)
-        parts = [_project(x, interpolation(x.times), most, self.survey.slopes.any()) for x in self.traces]
-        data, operator, offset, scatter, samples = zip(*parts, strict=True)
-        amplitude = Term(
-            "log_amplitude",
-            np.concatenate(offset),
-            self.survey.pairs[:, 0],
-            np.array([x.log_amplitude for x in self.traces]),
-            np.inf if any(x.free_amplitude for x in self.traces) else 0.0,
-            cause="the source is stronger than `amplitude` says, by {} in the logarithm",
-        )
-        return Observations(
-            np.concatenate(data), np.concatenate(operator), (amplitude,), sum(scatter), sum(samples)
-        )
-
-
-def _project(
-    traces: Traces, sample: Array, most: float, slopes: bool
-) -> tuple[Array, Array, Array, float, int]:
-    dirichlet, neumann = traces.dirichlet, traces.neumann
-    values = np.c_[dirichlet.values, neumann.values + traces.coupling * traces.reference]
-    coupling = np.c_[np.ones_like(dirichlet.values), traces.coupling]
-    weights = np.minimum(np.c_[dirichlet.weights, neumann.weights], most)
-    basis = traces.modes(traces.times)
-    powers, axes = np.linalg.eigh(gram(basis, weights))
-    seen = powers > 1e-13 * powers[:, -1:]
-    whiten = (seen / np.sqrt(np.where(seen, powers, 1)))[..., None] * axes.swapaxes(1, 2)
-    data, offset = (np.einsum("pij,pj->pi", whiten, (weights * x).T @ basis) for x in (values, coupling))
-    operator = whiten @ gram(basis, weights * coupling, sample)
-    if slopes:
-        of_slope = whiten @ gram(basis, weights, traces.times[:, None] * sample)
-        of_slope[: len(dirichlet.points)] = 0
-        operator = np.concatenate([operator, of_slope], axis=-1)
-    scatter = float((weights * values**2).sum() - (data**2).sum())
-    return data, operator, offset, scatter, np.count_nonzero(weights)
+LARGEST_LOG = 3.0
+"""An unbounded medium's record is cut where |z| outgrows this. Beyond, one eigenfunction drowns all else."""
+FEWEST = 4
+"""Of curves, and of times."""
+Empty = Callable[[Array], Array]
 
 
 def read_heat(
     data: Measurements,
     fit_amplitude: bool = False,
     first_time: float = 0.0,
-    empty: Callable[[Array], Array] | None = None,
+    empty: Empty | None = None,
+    exact_noise: bool = False,
 ) -> HeatRecord:
-    """Prepare heat data, without the samples before `first_time`."""
-    if empty is not None:
-        raise NotImplementedError
-    sources, length = np.atleast_2d(data.source), data.prism.length
-    singles = [data]
-    if data.source.ndim == 2:
-        slopes = [None] * len(sources) if data.neumann is None else list(data.neumann)
-        singles = [
-            replace(data, source=x, dirichlet=u, neumann=g)
-            for x, u, g in zip(sources, data.dirichlet, slopes, strict=True)
-        ]
-    face = data.points[:0] if data.neumann_points is None else data.neumann_points
-    points = (np.r_[data.points, face] - sources[0]) / length
-    slope = np.arange(len(points)) >= len(data.points)
-    warnings, found, pairs = [], [], []
-    for index, single in enumerate(singles):
-        suspects = suspect_sensors(single)
-        warnings += [
-            f"{bad.sum()} of {len(bad)} {name} sensors are dead or faulty and were left out; see `inspect`."
-            for name, bad in zip(("Dirichlet", "Neumann"), suspects, strict=True)
-            if bad.any()
-        ]
-        traces = heat_traces(single, fit_amplitude, first_time, suspects)
-        live = ~np.r_[suspects[0], suspects[1] | (len(traces.neumann.points) == 0)]
-        pairs += [(index, sensor) for sensor in np.flatnonzero(live)]
-        found.append(traces)
-        warnings += traces.warnings
-    modes = TimeModes(max(x.modes.duration for x in found), min(x.modes.onset for x in found))
-    found, curves = [replace(x, modes=modes) for x in found], np.array(pairs)
-    used, curves[:, 1] = np.unique(curves[:, 1], return_inverse=True)
-    prism, unit = data.prism.dimensionless(sources[0]), data.diffusivity / length**2
-    summary = {
-        "amplitude": data.amplitude * float(np.exp(np.mean([x.log_amplitude for x in found]))),
-        "noise": found[0].noise,
-        "noise_floor": found[0].floor,
-        "last_time_used": float(modes.duration) / unit,
-    }
-    return HeatRecord(
-        Survey(prism, (sources - sources[0]) / length, points[used], slope[used], curves),
-        modes,
-        max(x.rate() for x in found),
-        float(np.linalg.norm([x.signal_to_noise() for x in found])),
-        unit,
-        tuple(dict.fromkeys(warnings)),
-        summary,
-        tuple(found),
+    """Fit the instrument, with z = ln(u/u0) free, to the samples from `first_time` on.
+
+    Args:
+        empty: For a body: from dimensionless times (T,) to ln u0, (S, T, P), without units or background.
+        exact_noise: Whether the stated noise holds, whatever the record shows.
+    """
+    runs = [data.stacked(key) for key in ("dirichlet", "reference") if getattr(data, key) is not None]
+    faults = flat_faults(runs[-1])
+    faults = np.where((own := flat_faults(runs[0])) == "", faults, own)
+    _check_curves(faults)
+    used = (data.times >= first_time) | (first_time <= 0)
+    rows = np.flatnonzero(np.logical_and.reduce([used, *map(live_channels, runs)]))
+    pairs = np.argwhere(faults == "")
+    free = fit_amplitude or data.noise_model == "counts" or data.response is not None or len(runs) > 1
+    fits = _fit(data, runs, pairs, rows, free, empty, exact_noise)
+    if empty is None and (count := _moderate(fits[-1])) < len(rows):
+        fits = _fit(data, runs, pairs, rows := rows[:count], free, empty, exact_noise)
+    for fit in fits:
+        faults[tuple(pairs[fit.faults != ""].T)] = fit.faults[fit.faults != ""]
+    findings.refuse_misplaced(data, fits[0])
+    _check_curves(faults)
+    _check_times(int((abs(fits[-1].bins.signal) > 3).any(0).sum()))
+    return _record(data, fits, pairs, rows, faults, free)
+
+
+def _fit(
+    data: Measurements,
+    runs: list[Array],
+    pairs: Array,
+    rows: Array,
+    free: bool,
+    empty: Empty | None,
+    exact: bool,
+) -> list[CurveFit]:
+    """Of the reference, if there is one, and then of the record."""
+    _check_times(int((data.times[rows] > 0).sum()))
+    length, dim = data.prism.length, data.prism.dim
+    unit = data.diffusivity / length**2
+    distances = (
+        np.linalg.norm(data.points[pairs[:, 1]] - data.sources[pairs[:, 0]], axis=1).clip(1e-3 * length)
+        / length
     )
+    recorder = Recorder(data, rows, unit, distances.min() ** 2 / (2 * dim))
+    walls, duration = None, recorder.duration
+    # Rays from a distant source cross the prism quickly, and diffuse sideways later.
+    reach = np.linalg.norm(data.lower + data.upper - 2 * data.sources, axis=1).min() / (2 * length)
+    onset = min(0.02 * max(reach / 2.3, 0.5), duration / 2)
+    if empty is not None:
+        walls = Walls.tabulate(lambda t: empty(t)[pairs[:, 0], :, pairs[:, 1]], distances, dim, duration)
+        onset = min(onset, float(np.median(distances)) ** 2 / (2 * dim))
+    modes = TimeModes(duration, float(onset))
+    model = CurveModel(recorder, pairs[:, 0], distances, dim, data.background / unit, walls, modes)
+    fits: list[CurveFit] = []
+    for run in runs[::-1]:
+        curves = read_curves(run, pairs, rows)
+        gain = np.log(data.amplitude / curves.scale) - dim * np.log(length)
+        stated = findings.stated_noise(data, curves.scale)
+        fits.append(CurveFit(model, curves, stated, gain, free, exact, *fits))
+    return fits
+
+
+def _record(
+    data: Measurements, fits: list[CurveFit], pairs: Array, rows: Array, faults: Array, free: bool
+) -> HeatRecord:
+    fit, length = fits[-1], data.prism.length
+    stretch, kept = float(np.exp(fit.x[0, DIFFUSIVITY])), faults[tuple(pairs.T)] == ""
+    duration = stretch * (fit.model.recorder.duration - fit.x[kept, DELAY].min())
+    modes = TimeModes(float(duration), stretch * fit.model.modes.onset)
+    sources = np.unique(pairs[kept, 0])
+    fields = [np.flatnonzero(kept & (pairs[:, 0] == source)) for source in sources]
+    face = data.points[:0] if data.neumann_points is None else data.neumann_points
+    face_faults = flat_faults(data.stacked("neumann"))
+    why_no_slopes = findings.why_no_slopes(data, fit)
+
+    traces, slopes, survey, signal = [], list[Slopes | None](), [], 0.0
+    for index, (source, curves) in enumerate(zip(sources, fields, strict=True)):
+        one, strength = _trace_fits(data, source, pairs[curves, 1], fit, curves, modes)
+        sensors, found = pairs[curves, 1], None
+        if len(live := np.flatnonzero(face_faults[source] == "")) and not why_no_slopes:
+            unit, shot = length / fit.scale, data.shot(source) if data.source.ndim == 2 else data
+            values, points = data.stacked("neumann")[source][np.ix_(rows, live)].T, face[live] - shot.source
+            floor = unit * estimate_noise(shot, neumann=True)[1]
+            found, face_faults[source, live] = read_slopes(
+                values * unit, points / length, floor, one, fit, curves[0]
+            )
+            one = replace(one, neumann=found.fits)
+            sensors = np.r_[sensors, len(data.points) + np.flatnonzero(face_faults[source] == "")]
+        traces.append(one)
+        slopes.append(found if found is not None and len(found.data) else None)
+        survey.append(np.c_[np.full(len(sensors), index), sensors])
+        signal += strength
+
+    curves, first = np.concatenate(survey), data.sources[0]
+    used, curves[:, 1] = np.unique(curves[:, 1], return_inverse=True)
+    places = (data.sources[sources] - first) / length, (np.r_[data.points, face][used] - first) / length
+    times = np.linspace(0, modes.duration, 41)[1:]
+    power = float(np.mean((np.concatenate([x.dirichlet.coefficients for x in traces]) @ modes(times).T) ** 2))
+    gain = np.mean([fit.unknowns.shared[c[0], GAIN] for c in fields])
+    amplitude = data.amplitude * float(
+        np.exp(gain + sum(np.mean(x.x[kept, GAIN] - x.base[kept, GAIN]) for x in fits[:-1]))
+    )
+    unit = stretch * data.diffusivity / length**2
+    all_faults = {"dirichlet": faults, "neumann": face_faults}
+    return HeatRecord(
+        survey=Survey(data.prism.dimensionless(first), *places, used >= len(data.points), curves),
+        modes=modes,
+        rate=max(x.rate for x in traces),
+        signal=max(signal**0.5, 1.0),
+        unit=unit,
+        warnings=tuple(findings.warnings(data, fits, all_faults, free)),
+        summary={
+            "amplitude": amplitude,
+            **findings.noise_summary(data, fit),
+            "last_time_used": float(data.times[rows[-1]]),
+        },
+        faults=all_faults,
+        fit=fit,
+        fields=fields,
+        slopes=slopes,
+        traces=traces,
+        power=power,
+        units=Units(length, data.diffusivity, data.background, free),
+    )
+
+
+def _trace_fits(
+    data: Measurements, source: int, sensors: Array, fit: CurveFit, curves: Array, modes: TimeModes
+) -> tuple[TraceFits, float]:
+    """Without Neumann curves; and the squared norm of z in units of the noise."""
+    parts = [Field.of(fit, some).modes(modes, fit.size) for some in fit.model.chunks(curves)]
+    coefficients, precision = (np.concatenate(x) for x in zip(*parts, strict=True))
+    half, end = np.sqrt(((coefficients @ modes(modes.duration * np.array([0.5, 1])).T) ** 2).mean(0))
+    points = (data.points[sensors] - data.sources[source]) / data.prism.length
+    dirichlet = Fits(points, coefficients, precision)
+    neumann = Fits(points[:0], np.zeros((0, COUNT)), np.zeros((0, COUNT, COUNT)))
+    prism, rate = data.prism.dimensionless(data.sources[source]), float(abs(end - half) * 2 / modes.duration)
+    signal = float(np.einsum("ci,cij,cj->", coefficients, precision, coefficients, optimize=True))
+    return TraceFits(prism, modes, dirichlet, neumann, fit.size, rate), signal
+
+
+def _moderate(fit: CurveFit) -> int:
+    """How many of the first samples to keep."""
+    recorder, clear = fit.model.recorder, (fit.bins.signal > 5) & (fit.faults == "")[:, None]
+    if not len(heard := np.flatnonzero(clear.any(0))):
+        return len(recorder.times)
+    ends = np.r_[recorder.starts[1:], len(recorder.times)]
+    ages = recorder.times[ends[heard] - 1] - recorder.origin - np.median(fit.x[:, DELAY])
+    z = fit.model.z(fit.unknowns.own, ages.clip(0)[None])
+    mean = (abs(z) * clear[:, heard]).sum(0) / clear.sum(0)[heard]
+    last = max(int(np.flatnonzero(mean <= LARGEST_LOG).max(initial=0)), min(3 * FEWEST, len(heard)) - 1)
+    return len(recorder.times) if last == len(heard) - 1 else int(ends[heard[last]])
+
+
+def _check_curves(faults: Array) -> None:
+    if (count := (faults == "").sum()) < FEWEST:
+        raise InputError(
+            f"Only {count} of {faults.size} {findings.things(faults)} are usable, and the inversion needs "
+            f"{FEWEST}. `fem-gelfand inspect` says what is wrong with the others."
+        )
+
+
+def _check_times(heard: int) -> None:
+    if heard < FEWEST:
+        raise InputError(
+            f"Only {heard} times have a positive sample above the noise floor, and the inversion needs "
+            f"{FEWEST}. Check the sign of `dirichlet`, `noise_floor` and the first time, or record "
+            "for longer."
+        )

@@ -6,6 +6,20 @@ from fem_gelfand.instrument.roughness import estimate_noise
 from fem_gelfand.problem.measurements import Measurements
 
 
+def per_deviation(data: Measurements) -> float:
+    """The record's `noise` for a relative standard deviation of 1: uniform noise is stated by its half-width."""
+    return 3**0.5 if data.noise_model == "uniform" else 1.0
+
+
+def contradiction(ratio: float) -> str:
+    """The warning for a record that scatters `ratio` times as much as it states."""
+    cause = "understated" if ratio > 1 else "given in percent" if 1 / 150 < ratio < 1 / 70 else "overstated"
+    return (
+        f"The samples scatter {ratio:.2g} times as much as stated, so their own level was used. "
+        f"Likely causes: the noise is {cause}."
+    )
+
+
 def noise_levels(data: Measurements) -> tuple[float, float, float]:
     """σ, the floor of `dirichlet` and the floor of `neumann`: as stated, or else estimated.
 

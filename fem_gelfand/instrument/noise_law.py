@@ -31,7 +31,9 @@ class Noise:
 
     def against(self, other: "Noise", levels: Array) -> float:
         """The typical ratio of this law's deviation to the other's."""
-        return float(np.median((self.variance(levels) + LEAST**2) / (other.variance(levels) + LEAST**2))) ** 0.5
+        return (
+            float(np.median((self.variance(levels) + LEAST**2) / (other.variance(levels) + LEAST**2))) ** 0.5
+        )
 
     def glitch(self, deviation: Array, samples: int) -> Array:
         """What no sound sample among so many exceeds, by Bernstein's bound, in units of `deviation`."""
@@ -45,7 +47,9 @@ def fit_noise(errors: Array, levels: Array, shot: bool = True) -> Noise:
     squares, levels = errors[order] ** 2, levels[order]
     parts = np.stack([levels**2, levels, np.ones_like(levels)])
     high, low = np.s_[len(levels) // 2 :], np.s_[: max(len(levels) // 100, 15)]
-    start = [np.median(squares[where] / part[where]) for part, where in zip(parts, (high, high, low), strict=True)]
+    start = [
+        np.median(squares[where] / part[where]) for part, where in zip(parts, (high, high, low), strict=True)
+    ]
     best, factors = np.inf, np.zeros(3)
     for used in ([0], [0, 2], [1], [0, 1], [1, 2], [0, 1, 2])[: None if shot else 2]:
         found, surprise = _scoring(squares, parts[used], np.take(start, used) / MEDIAN_OF_NORMAL**2)

@@ -29,6 +29,7 @@ class Recorder:
     Attributes:
         exposure: (M,): what each sample's mean is multiplied by, since counts grow with their gate.
         duration: From the first light of the source to the end of the record.
+        origin: When the source peaks.
         starts: The first sample of each bin.
     """
 
@@ -40,12 +41,12 @@ class Recorder:
         if self._gates is not None and data.noise_model == "counts":
             self.exposure = self._gates / self._gates.mean()
         self._pulses: list[tuple[Array, Array]] = []
-        first = self._origin = 0.0
+        first = self.origin = 0.0
         self._width = 0.01 * arrival
         if data.response is not None and data.response_times is not None:
             self._pulses = [pulse(data.response_times * unit, row) for row in np.atleast_2d(data.response)]
             first = min(t[(g.cumsum() > 1e-3 * g.sum()).argmax()] for t, g in self._pulses)
-            self._origin = min(t[g.argmax()] for t, g in self._pulses)
+            self.origin = min(t[g.argmax()] for t, g in self._pulses)
             self._width = max(self._width, min(np.trapezoid(g, t) / g.max() for t, g in self._pulses))
         self.duration = float(self.times[-1] + (0 if self._gates is None else self._gates[-1] / 2) - first)
         self.lead = np.nan
@@ -54,7 +55,7 @@ class Recorder:
     def align(self, least: float, usual: float | None) -> None:
         """Suit the nodes to the least delay of any curve, and the bins to the usual one if it is given."""
         if usual is not None:
-            place = np.arcsinh((self.times - self._origin - usual) / self._width) // BIN
+            place = np.arcsinh((self.times - self.origin - usual) / self._width) // BIN
             self.starts = np.flatnonzero(np.diff(place, prepend=-np.inf))
         if not self.blurs:
             return

@@ -112,7 +112,9 @@ class _Centres:
             groups = [group for kind in doubted if (group := free & (self._kinds == kind)).any()]
             values = self._now + step
             scores = [
-                values[g] @ np.linalg.solve(covariance[np.ix_(g, g)], values[g]) / chdtri(g.sum(), FALSE_ALARMS)
+                values[g]
+                @ np.linalg.solve(covariance[np.ix_(g, g)], values[g])
+                / chdtri(g.sum(), FALSE_ALARMS)
                 for g in groups
             ]
             if min(scores, default=1) >= 1:
@@ -143,5 +145,7 @@ def _best_variance(products: Array, variances: Array, kind: int) -> tuple[float,
     power, pull = given[:, kind, kind].clip(0), given[:, kind, -1]
     tried = np.r_[variances[kind], 0, np.geomspace(1e-2, FREE, 37) / (power.mean() + 1e-30)]
     ratios = tried[:, None] * power
-    likelihood = (tried[:, None] * pull**2 / (1 + ratios) - np.log1p(ratios)).sum(1) / 2 - DECISIVE * (tried > 0)
+    likelihood = (tried[:, None] * pull**2 / (1 + ratios) - np.log1p(ratios)).sum(1) / 2 - DECISIVE * (
+        tried > 0
+    )
     return tried[likelihood.argmax()], likelihood.max() - likelihood[0]
