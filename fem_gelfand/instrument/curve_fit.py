@@ -5,12 +5,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.curve_model import DARK, DELAY, DIFFUSIVITY, GAIN, MODES, PARAMETERS, CurveModel
+from fem_gelfand.instrument.curve_model import (
+    DARK,
+    DELAY,
+    DIFFUSIVITY,
+    DISTANCE,
+    GAIN,
+    MODES,
+    PARAMETERS,
+    CurveModel,
+)
 from fem_gelfand.instrument.curves import Curves, spread
 from fem_gelfand.instrument.noise_law import LEAST, Noise, fit_noise
 from fem_gelfand.instrument.recorder import TRUSTED
 from fem_gelfand.instrument.roughness import column_medians
-from fem_gelfand.instrument.unknowns import Unknowns, likeliest
+from fem_gelfand.instrument.unknowns import Allowed, Unknowns, likeliest
 
 MISFIT_OF_MODES = 1e-3
 """The time modes follow a true z to about this share of its size."""
@@ -82,7 +91,9 @@ class CurveFit:
         exact_noise: bool = False,
         reference: "CurveFit | None" = None,
     ) -> None:
-        self.model, self._curves, self._free_gain, self._reference = model, curves, free_gain, reference
+        self.model, self._curves, self._reference = model, curves, reference
+        shared = (GAIN, DELAY, DARK) if reference else (GAIN, DELAY, DARK, DIFFUSIVITY)
+        self._allowed = Allowed((GAIN, DARK), shared, (GAIN,) if free_gain else ())
         self.base = np.zeros((len(model.sources), PARAMETERS))
         self.base[:, GAIN] = gain
         if reference is not None:
@@ -90,11 +101,16 @@ class CurveFit:
             self.base[:, GAIN] += np.log(reference.scale / curves.scale)
             self.base[:, DARK] *= reference.scale / curves.scale
         self.scale, self.saturated, self.size, self.overruled = curves.scale, curves.saturated, 1.0, 1.0
+        # A typical curve has a thousandth of its peak by then.
+        self._rise = float(np.median(model.distances)) ** 2 / 40
         self.faults = np.full(len(self.base), "", object)
         self._trusted, self._rough = 1e-3, True
         self._start()
+        # What curves share must be near before each may have a clock and a place of its own.
+        any(self._step() < np.inf for _ in range(STEPS))
+        self._allowed = replace(self._allowed, own=(GAIN, DARK, DELAY, DISTANCE))
         for _ in range(ROUNDS):
-            self.converged = any(self._step() for _ in range(STEPS))
+            self.converged = any(self._step() < 0.5 for _ in range(STEPS))
             before, faults = self.noise, self.faults
             self._find_faults()
             levels = self._find_noise(stated, exact_noise)
@@ -121,10 +137,11 @@ class CurveFit:
         self.x, own = self.base.copy(), np.zeros(self.base.shape)
         self._align()
         self._heights, steps = np.zeros(len(own)), abs(np.diff(self._curves.values[:, :2]))
+        self._peaks = np.zeros(len(own), int)
         floor = 2 * float(np.nanquantile(steps, 0.25)) if np.isfinite(steps).any() else 0.0
         for c in self.model.chunks():
             y, signal = self._curves.values[c], self.model.signal(c, self.x)
-            self._heights[c] = peak = signal.max(1)
+            self._heights[c], self._peaks[c] = (peak := signal.max(1)), signal.argmax(1)
             known = np.isfinite(y) & ~_lone(y, 8 * np.hypot(floor, self._curves.quantum))
             rising = known & (
                 np.arange(y.shape[1]) <= signal.argmax(1)[:, None] + 3 + known.argmax(1)[:, None]
@@ -148,8 +165,8 @@ class CurveFit:
         delays = self.x[self.faults == "", DELAY]
         self.model.recorder.align(delays.min(), None if self._reference else float(np.median(delays)))
 
-    def _step(self) -> bool:
-        """Returns whether the step was within the linear range."""
+    def _step(self) -> float:
+        """Returns what its linearisation leaves out, in units of the noise; infinity if it was cut short."""
         present = self.unknowns
         self.x = self.base + present.shared + present.own
         self._align()
@@ -164,7 +181,7 @@ class CurveFit:
         counts = np.count_nonzero(bins.dark, 1) * (self.faults == "")
         prior = self.model.modes.prior(3 * self.size)
         gram = columns.swapaxes(1, 2) @ columns
-        found = likeliest(gram, present, prior, self.model.sources, counts, self._free_gain)
+        found = likeliest(gram, present, prior, self.model.sources, counts, self._allowed)
 
         # A step may change ln u by no more than it is off.
         step = found.shared + found.own - present.shared - present.own
@@ -173,8 +190,9 @@ class CurveFit:
         weight = np.maximum(abs(bins.signal), 1)
         change = abs(moves - dark) / weight
         shares = np.minimum((1 + abs(bins.residual / weight).max(1)) / (change.max(1) + LEAST), 1)
-        if abs(jump := step[0, DIFFUSIVITY]) > 0.5:
-            shares = np.minimum(shares, 0.5 / abs(jump))
+        delay = (found.shared - present.shared)[0, DELAY]
+        jump = max(abs(step[0, DIFFUSIVITY]) / 0.3, abs(delay) / self._rise, 1e-3)
+        shares = np.minimum(shares, 1 / jump)
         self.unknowns = present.towards(found, shares)
 
         totals = (bins.signal**2).sum(1) * (counts > 0)
@@ -186,14 +204,18 @@ class CurveFit:
             max(squares[totals >= np.median(totals[counts > 0])].max() ** 0.5, 1e-6),
         )
         curvature = (weight * change**2 + abs(dark) * (abs(dark) > 10)).max(1)[counts > 0]
-        return bool(np.quantile(curvature, 0.98) < 0.5 and (self._rough or self.size < 2 * before))
+        return np.inf if jump > 0.2 or self.size > 2 * before else float(np.quantile(curvature, 0.98))
 
     def _residual(self, c: Array) -> tuple[Array, ...]:
         """The fields of `Bins`."""
         curves, recorder, y = self._curves, self.model.recorder, self._curves.values[c]
         signal = self.model.signal(c, self.x)
         mean = signal + self.x[c, DARK, None] * recorder.exposure
-        least = self._trusted * self._heights[c, None] * np.exp(self.x[c, GAIN, None].clip(-600, 200))
+        trusted = np.array(self._trusted)
+        if self.model.walls is not None:
+            rising = np.arange(y.shape[1]) < self._peaks[c, None]
+            trusted = np.maximum(trusted, self.model.walls.errors[c, None] * rising)
+        least = trusted * self._heights[c, None] * np.exp(self.x[c, GAIN, None].clip(-600, 200))
         least = least.clip(LEAST, 1 / LEAST) ** 2 + curves.quantum**2 / 12 * (self.noise.shot == 0)
         noise = replace(self.noise, relative=self.relative_noise)
         variance = np.maximum(noise.variance(mean), (0.2 * noise.shot) ** 2) + least
@@ -263,7 +285,9 @@ class CurveFit:
         smooth = np.median(plain**2 / (self.noise.variance(levels) + LEAST**2)) ** 0.5 > AGREE[0] / 1.5
         seen = found.against(Noise(max(MISFIT_OF_MODES / 10 * self.size, LEAST_NOISE)), levels) > 1
         chance = 4 / np.sqrt(len(levels))
-        if seen and (ratio > AGREE[1] + chance or (ratio < AGREE[0] and not smooth)):
+        if not seen:
+            self.noise = Noise(**{"relative": 0.0 if stated else found.against(Noise(1), levels)} | stated)
+        elif ratio > AGREE[1] + chance or (ratio < AGREE[0] and not smooth):
             self.noise, self.overruled = found, ratio
         return levels
 

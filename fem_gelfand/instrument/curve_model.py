@@ -24,13 +24,20 @@ def log_kernel(times: Array, distances: Array, dim: int) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Walls:
-    """What a body's surface adds to `log_kernel`: (curves, T) at even steps of ln t."""
+    """What a body's surface adds to `log_kernel`: (curves, T) at even steps of ln t.
+
+    Attributes:
+        errors: (curves,): the share of its peak to which the body's model knows the rise of each curve.
+    """
 
     log_times: Array
     excess: Array
+    errors: Array
 
     @classmethod
-    def tabulate(cls, log_u0: Callable[[Array], Array], distances: Array, dim: int, end: float) -> "Walls":
+    def tabulate(
+        cls, log_u0: Callable[[Array], Array], errors: Array, distances: Array, dim: int, end: float
+    ) -> "Walls":
         """From a body's ln u0, (curves, T). Before that can be trusted, the walls are taken not to act."""
         times = np.geomspace(min(distances.min() ** 2 / 100, end / 100), 2 * end, 1200)
         values = log_u0(times)
@@ -41,7 +48,7 @@ class Walls:
             np.maximum.accumulate(sound * np.arange(len(times)), 1), sound.argmax(1)[:, None]
         )
         excess = values - log_kernel(times, distances[:, None], dim)
-        return cls(np.log(times), np.take_along_axis(excess, nearest, 1))
+        return cls(np.log(times), np.take_along_axis(excess, nearest, 1), errors)
 
     def __call__(self, curves: Array, times: Array) -> Array:
         place = np.interp(np.log(times), self.log_times, np.arange(len(self.log_times)))

@@ -33,12 +33,14 @@ def read_heat(
     fit_amplitude: bool = False,
     first_time: float = 0.0,
     empty: Empty | None = None,
+    empty_error: Array | None = None,
     exact_noise: bool = False,
 ) -> HeatRecord:
     """Fit the instrument, with z = ln(u/u0) free, to the samples from `first_time` on.
 
     Args:
         empty: For a body: from dimensionless times (T,) to ln u0, (S, T, P), without units or background.
+        empty_error: (S, P): the share of its peak to which `empty` knows the rise of each curve.
         exact_noise: Whether the stated noise holds, whatever the record shows.
     """
     runs = [data.stacked(key) for key in ("dirichlet", "reference") if getattr(data, key) is not None]
@@ -49,9 +51,10 @@ def read_heat(
     rows = np.flatnonzero(np.logical_and.reduce([used, *map(live_channels, runs)]))
     pairs = np.argwhere(faults == "")
     free = fit_amplitude or data.noise_model == "counts" or data.response is not None or len(runs) > 1
-    fits = _fit(data, runs, pairs, rows, free, empty, exact_noise)
+    body = None if empty is None else (empty, np.zeros(faults.shape) if empty_error is None else empty_error)
+    fits = _fit(data, runs, pairs, rows, free, body, exact_noise)
     if empty is None and (count := _moderate(fits[-1])) < len(rows):
-        fits = _fit(data, runs, pairs, rows := rows[:count], free, empty, exact_noise)
+        fits = _fit(data, runs, pairs, rows := rows[:count], free, body, exact_noise)
     for fit in fits:
         faults[tuple(pairs[fit.faults != ""].T)] = fit.faults[fit.faults != ""]
     findings.refuse_misplaced(data, fits[0])
@@ -66,7 +69,7 @@ def _fit(
     pairs: Array,
     rows: Array,
     free: bool,
-    empty: Empty | None,
+    body: tuple[Empty, Array] | None,
     exact: bool,
 ) -> list[CurveFit]:
     """Of the reference, if there is one, and then of the record."""
@@ -82,8 +85,9 @@ def _fit(
     # Rays from a distant source cross the prism quickly, and diffuse sideways later.
     reach = np.linalg.norm(data.lower + data.upper - 2 * data.sources, axis=1).min() / (2 * length)
     onset = min(0.02 * max(reach / 2.3, 0.5), duration / 2)
-    if empty is not None:
-        walls = Walls.tabulate(lambda t: empty(t)[pairs[:, 0], :, pairs[:, 1]], distances, dim, duration)
+    if body is not None:
+        (empty, errors), (s, p) = body, pairs.T
+        walls = Walls.tabulate(lambda t: empty(t)[s, :, p], errors[s, p], distances, dim, duration)
         onset = min(onset, float(np.median(distances)) ** 2 / (2 * dim))
     modes = TimeModes(duration, float(onset))
     model = CurveModel(recorder, pairs[:, 0], distances, dim, data.background / unit, walls, modes)
@@ -156,7 +160,7 @@ def _record(
         slopes=slopes,
         traces=traces,
         power=power,
-        units=Units(length, data.diffusivity, data.background, free),
+        units=Units(length, data.diffusivity, data.background, free, len(fits) > 1),
     )
 
 
@@ -164,7 +168,14 @@ def _trace_fits(
     data: Measurements, source: int, sensors: Array, fit: CurveFit, curves: Array, modes: TimeModes
 ) -> tuple[TraceFits, float]:
     """Without Neumann curves; and the squared norm of z in units of the noise."""
-    parts = [Field.of(fit, some).modes(modes, fit.size) for some in fit.model.chunks(curves)]
+    weights = fit.bins.signal[curves] ** 2
+    z = fit.model.z(
+        fit.unknowns.own[curves],
+        (fit.model.recorder.since_source() - np.median(fit.x[:, DELAY])).clip(0)[None],
+    )
+    good = weights.sum(1) >= np.median(weights.sum(1))
+    size = max(float(((weights * z**2)[good].sum(1) / (weights[good].sum(1) + 1e-300)).max()) ** 0.5, 1e-6)
+    parts = [Field.of(fit, some).modes(modes, size) for some in fit.model.chunks(curves)]
     coefficients, precision = (np.concatenate(x) for x in zip(*parts, strict=True))
     half, end = np.sqrt(((coefficients @ modes(modes.duration * np.array([0.5, 1])).T) ** 2).mean(0))
     points = (data.points[sensors] - data.sources[source]) / data.prism.length
@@ -172,7 +183,7 @@ def _trace_fits(
     neumann = Fits(points[:0], np.zeros((0, COUNT)), np.zeros((0, COUNT, COUNT)))
     prism, rate = data.prism.dimensionless(data.sources[source]), float(abs(end - half) * 2 / modes.duration)
     signal = float(np.einsum("ci,cij,cj->", coefficients, precision, coefficients, optimize=True))
-    return TraceFits(prism, modes, dirichlet, neumann, fit.size, rate), signal
+    return TraceFits(prism, modes, dirichlet, neumann, size, rate), signal
 
 
 def _moderate(fit: CurveFit) -> int:

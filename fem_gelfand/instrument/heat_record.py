@@ -27,6 +27,7 @@ class Units:
     diffusivity: float
     background: float
     free_amplitude: bool
+    reference: bool
 
     @property
     def time(self) -> float:
@@ -135,6 +136,9 @@ class HeatRecord:
                 name, directions[..., kind] / unit, None, 0.0, spreads[kind] / 2 * unit, most * unit, cause
             )
 
+        if units.reference:
+            # An error of the medium is the same in both runs, and cancels.
+            directions[..., [DIFFUSIVITY, BACKGROUND]] = 0
         gain, growth = shared[:, GAIN].mean(), 1 / self.modes.duration
         terms = [
             common("log_amplitude", GAIN, 1, np.inf, "", gain),

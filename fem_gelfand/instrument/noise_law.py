@@ -44,15 +44,19 @@ class Noise:
 def fit_noise(errors: Array, levels: Array, shot: bool = True) -> Noise:
     """The simplest law for independent `errors` at positive `levels`: each part must be decisive."""
     order = np.argsort(levels)
-    squares, levels = errors[order] ** 2, levels[order]
+    squares, levels = errors[order].clip(-1e20, 1e20) ** 2, levels[order]
     parts = np.stack([levels**2, levels, np.ones_like(levels)])
     high, low = np.s_[len(levels) // 2 :], np.s_[: max(len(levels) // 100, 15)]
     start = [
         np.median(squares[where] / part[where]) for part, where in zip(parts, (high, high, low), strict=True)
     ]
     best, factors = np.inf, np.zeros(3)
-    for used in ([0], [0, 2], [1], [0, 1], [1, 2], [0, 1, 2])[: None if shot else 2]:
+    for used in ([0], [2], [0, 2], [1], [0, 1], [1, 2], [0, 1, 2])[: None if shot else 3]:
         found, surprise = _scoring(squares, parts[used], np.take(start, used) / MEDIAN_OF_NORMAL**2)
+        shares = found[:, None] * parts[used]
+        # Shot noise that never leads is a stopgap for some misfit.
+        if 1 in used and np.mean(shares.argmax(0) == used.index(1)) < 0.05:
+            continue
         if (surprise := surprise + DECISIVE * len(used)) < best:
             best, factors = surprise, np.bincount(used, found, 3)
     return Noise(float(factors[0] ** 0.5), float(factors[1]), float(factors[2] ** 0.5))

@@ -72,6 +72,10 @@ class Recorder:
             return self.ages + self.lead
         return self.means(self.times) if binned else self.times
 
+    def since_source(self) -> Array:
+        """The time from the source's peak to each bin."""
+        return self.means(self.times) - self.origin
+
     def matrix(self, source: int, binned: bool) -> Array:
         """(samples or bins, nodes), if `blurs`."""
         return (self._binned if binned else self._matrices)[source % len(self._matrices)]

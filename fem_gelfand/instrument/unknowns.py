@@ -4,21 +4,29 @@ Each kind of unknown has a value that curves share, and a normal scatter of each
 integrated out, the scatter's variance is the likeliest one, and either part is 0 unless it is decisive.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 from scipy.special import chdtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.curve_model import DARK, DELAY, DIFFUSIVITY, DISTANCE, GAIN, MODES
+from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, MODES
 from fem_gelfand.instrument.noise_law import DECISIVE, FALSE_ALARMS
 from fem_gelfand.problem.time_modes import COUNT
 
-OWN = np.array([GAIN, DELAY, DISTANCE, DARK]) - COUNT
-SHARED = np.array([GAIN, DELAY, DARK, DIFFUSIVITY]) - COUNT
 KINDS = 5
 FREE = 1e10
 """A variance of so many times the noise's is as good as infinite, and still leaves six digits."""
+
+
+@dataclass(frozen=True)
+class Allowed:
+    """Parameters: those that each curve may have its own of, that curves may share, and that they do share."""
+
+    own: tuple[int, ...]
+    shared: tuple[int, ...]
+    certain: tuple[int, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +52,7 @@ class Unknowns:
 
 
 def likeliest(
-    gram: Array, present: Unknowns, prior: Array, sources: Array, counts: Array, free_gain: bool
+    gram: Array, present: Unknowns, prior: Array, sources: Array, counts: Array, allowed: Allowed
 ) -> Unknowns:
     """The solution of the linearised problem.
 
@@ -54,6 +62,7 @@ def likeliest(
         prior: The precision of the modes.
         counts: (curves,): the numbers behind each product; 0 for a curve that is to have no say.
     """
+    families, common = np.subtract(allowed.own, COUNT), np.subtract(allowed.shared, COUNT)
     coupling = gram[:, MODES, COUNT:]
     absorbed = np.linalg.solve(gram[:, MODES, MODES] + np.diag(prior), coupling)
     left = gram[:, COUNT:, COUNT:] - coupling.swapaxes(1, 2) @ absorbed
@@ -61,19 +70,21 @@ def likeliest(
     left = left / units[:, None] / units
 
     # Where the model misses, the miss stands in for the noise: for all curves, and more for the worst.
-    misfits = _integrated(left, FREE * np.isin(range(KINDS), OWN))[:, -1, -1] / counts.clip(1)
+    misfits = _integrated(left, FREE * np.isin(range(KINDS), families))[:, -1, -1] / counts.clip(1)
     usual = max(float(np.median(misfits[counts > 0])), 1.0)
     tempered = left * ((counts > 0) / np.maximum(usual, misfits / 4))[:, None, None]
-    centres = _Centres(sources, present.shared[:, COUNT:] * units[:-1], units)
+    centres = _Centres(sources, present.shared[:, COUNT:] * units[:-1], units, common)
     variances = np.zeros(KINDS)
-    for _ in range(3 * len(OWN)):
+    for _ in range(3 * len(families)):
         moved = _moved(tempered, centres.step(_integrated(tempered, variances)))
-        best, gains = np.transpose([_best_variance(moved, variances, kind) for kind in OWN])
+        best, gains = np.transpose([_best_variance(moved, variances, kind) for kind in families])
         if gains.max() < 0.5:
             break
         # The family that gains most goes first, lest a weaker one take the blame for its fault.
-        variances[OWN[gains.argmax()]] = best[gains.argmax()]
-    step = centres.step(_integrated(tempered, variances), SHARED[1:] if free_gain else SHARED)
+        variances[families[gains.argmax()]] = best[gains.argmax()]
+    step = centres.step(
+        _integrated(tempered, variances), np.setdiff1d(allowed.shared, allowed.certain) - COUNT
+    )
 
     root, moved = np.sqrt(variances), _moved(left, step)
     system = np.eye(KINDS) + root[:, None] * moved[:, :-1, :-1] * root
@@ -86,17 +97,18 @@ def likeliest(
 class _Centres:
     """The shared unknowns as one vector: a gain for each source, and then one number of each other kind."""
 
-    def __init__(self, sources: Array, values: Array, units: Array) -> None:
+    def __init__(self, sources: Array, values: Array, units: Array, kinds: Array) -> None:
         self.values, count = values, sources.max() + 1
         self._index = np.c_[sources, np.broadcast_to(count + np.arange(KINDS - 1), (len(sources), KINDS - 1))]
         self._kinds = np.r_[np.zeros(count, int), 1:KINDS]
+        self._free = np.isin(self._kinds, kinds)
         self._now = np.zeros(len(self._kinds))
         self._now[self._index] = values
         # Without units, no delay or ln diffusivity is far above 1.
         bounded = np.isin(self._kinds + COUNT, (DELAY, DIFFUSIVITY))
         self._ridge = bounded / np.maximum(units[self._kinds], 1e-3) ** 2 + 1e-4 / FREE
 
-    def step(self, products: Array, doubted: Array = SHARED[:0]) -> Array:
+    def step(self, products: Array, doubted: Iterable[int] = ()) -> Array:
         """(curves, KINDS): to the likeliest values. Of the `doubted` kinds, those that may be 0 go to 0."""
         size = len(self._kinds)
         places = self._index[:, :, None] * size + self._index[:, None]
@@ -104,7 +116,7 @@ class _Centres:
         system += np.diag(self._ridge + 1e-12 * system.diagonal())
         right = np.bincount(self._index.ravel(), products[:, :-1, -1].ravel(), size)
         right -= (self._ridge - 1e-4 / FREE) * self._now
-        free = np.isin(self._kinds, SHARED)
+        free = self._free.copy()
         while True:
             step, covariance = -self._now, np.zeros((size, size))
             covariance[np.ix_(free, free)] = np.linalg.inv(system[np.ix_(free, free)])
