@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.instrument import start
 from fem_gelfand.instrument.curve_model import (
     DARK,
     DELAY,
@@ -25,9 +26,13 @@ MISFIT_OF_MODES = 1e-3
 """The time modes follow a true z to about this share of its size."""
 LEAST_NOISE = 1e-6
 """Noise-free data get this relative deviation, so that weights are finite."""
-ROUNDS, STEPS = 6, 20
+ROUNDS, STEPS, LARGEST_SIZE = 6, 15, 300
 AGREE = (0.5, 1.25)
 """A stated deviation stands if the record's is within these factors of it."""
+
+
+class Lost(Exception):
+    """The fit ran away: no heat curve near the stated experiment resembles the record."""
 
 
 @dataclass(eq=False)
@@ -81,6 +86,7 @@ class CurveFit:
         size: The largest root mean square of z.
     """
 
+    @np.errstate(all="ignore")
     def __init__(
         self,
         model: CurveModel,
@@ -100,14 +106,15 @@ class CurveFit:
             self.base = reference.x.copy()
             self.base[:, GAIN] += np.log(reference.scale / curves.scale)
             self.base[:, DARK] *= reference.scale / curves.scale
-        self.scale, self.saturated, self.size, self.overruled = curves.scale, curves.saturated, 1.0, 1.0
+        self.scale, self.saturated, self.overruled = curves.scale, curves.saturated, 1.0
         # A typical curve has a thousandth of its peak by then.
         self._rise = float(np.median(model.distances)) ** 2 / 40
-        self.faults = np.full(len(self.base), "", object)
         self._trusted, self._rough = 1e-3, True
-        self._start()
-        # What curves share must be near before each may have a clock and a place of its own.
-        any(self._step() < np.inf for _ in range(STEPS))
+        late = 0.0 if reference else start.lateness(model, curves)
+        delays = [late, 0.0] if abs(late) > self._rise / 2 else [0.0]
+        misfits = [self._approach(delay) for delay in delays]
+        if misfits[-1] > misfits[0] + 0.1:
+            self._approach(late)
         self._allowed = replace(self._allowed, own=(GAIN, DARK, DELAY, DISTANCE))
         for _ in range(ROUNDS):
             self.converged = any(self._step() < 0.5 for _ in range(STEPS))
@@ -132,34 +139,23 @@ class CurveFit:
         jacobian[..., DARK] = bins.dark[curves]
         return jacobian
 
-    def _start(self) -> None:
-        """Dark levels from before the signal arrives, and gains from its rise, where z is still small."""
-        self.x, own = self.base.copy(), np.zeros(self.base.shape)
+    def _approach(self, delay: float) -> float:
+        """Bring what curves share near, before each may have a clock or a place of its own: the misfit."""
+        self.size, self.faults, self.x = 1.0, np.full(len(self.base), "", object), self.base.copy()
+        self.x[:, DELAY] += delay
         self._align()
-        self._heights, steps = np.zeros(len(own)), abs(np.diff(self._curves.values[:, :2]))
-        self._peaks = np.zeros(len(own), int)
-        floor = 2 * float(np.nanquantile(steps, 0.25)) if np.isfinite(steps).any() else 0.0
-        for c in self.model.chunks():
-            y, signal = self._curves.values[c], self.model.signal(c, self.x)
-            self._heights[c], self._peaks[c] = (peak := signal.max(1)), signal.argmax(1)
-            known = np.isfinite(y) & ~_lone(y, 8 * np.hypot(floor, self._curves.quantum))
-            rising = known & (
-                np.arange(y.shape[1]) <= signal.argmax(1)[:, None] + 3 + known.argmax(1)[:, None]
-            )
-            early = (
-                rising & (signal < 1e-5 * peak[:, None]) & (np.arange(y.shape[1]) < signal.argmax(1)[:, None])
-            )
-            dark = y.sum(1, where=early) / early.sum(1).clip(1)
-            total = y.sum(1, where=rising) - dark * rising.sum(1)
-            own[c, GAIN] = np.log(total / signal.sum(1, where=rising))
-            own[c, DARK] = dark - self.base[c, DARK]
-        found = np.isfinite(own[:, GAIN])
-        usual = np.median(own[found, GAIN]) if found.any() else 0.0
-        self._heights /= np.exp(self.base[:, GAIN])
-        shared = np.zeros(own.shape)
-        shared[:, GAIN], own[:, GAIN] = usual, np.where(found, own[:, GAIN] - usual, 0)
-        self.unknowns = Unknowns(shared, own, np.zeros(PARAMETERS))
+        floor = start.floor(self._curves)
         self.noise = Noise(0.03, self._curves.quantum, floor)
+        own, self._heights, self._peaks = start.levels(self.model, self._curves, self.x, floor)
+        shared = np.zeros(own.shape)
+        shared[:, GAIN], shared[:, DELAY] = np.median(own[:, GAIN]), delay
+        own[:, GAIN] -= shared[:, GAIN]
+        self.unknowns = Unknowns(shared, own, np.zeros(PARAMETERS))
+        try:
+            any(self._step() < np.inf for _ in range(STEPS))
+        except Lost:
+            return np.inf
+        return float(np.mean(np.log1p(self.bins.residual**2)))
 
     def _align(self) -> None:
         delays = self.x[self.faults == "", DELAY]
@@ -181,6 +177,8 @@ class CurveFit:
         counts = np.count_nonzero(bins.dark, 1) * (self.faults == "")
         prior = self.model.modes.prior(3 * self.size)
         gram = columns.swapaxes(1, 2) @ columns
+        if not (np.isfinite(gram).all() and counts.any() and self.size < LARGEST_SIZE):
+            raise Lost
         found = likeliest(gram, present, prior, self.model.sources, counts, self._allowed)
 
         # A step may change ln u by no more than it is off.
@@ -227,7 +225,7 @@ class CurveFit:
         if curves.clipped and noise.shot == 0 and noise.floor > 3 * curves.quantum and not self._rough:
             used &= mean > 2 * noise.floor  # Below, the cut at 0 biases the samples.
         if self._rough:
-            used &= ~_lone(y, 8 * deviation)
+            used &= ~start.lone(y, 8 * deviation)
 
         # Few samples lie beyond what normal noise gives, so all else is done for those alone.
         far = np.nonzero(used & (abs(residual) > noise.glitch(np.array(np.inf), curves.values.size)))
@@ -236,7 +234,8 @@ class CurveFit:
         around = (far[1] + np.arange(-4, 5)[:, None]) % (2 * y.shape[1])
         around = np.minimum(around, 2 * y.shape[1] - 1 - around)
         usual = np.fmax(column_medians(abs(residual[far[0], around])), 1)
-        glitch = (abs(residual[far]) > limit * usual) & (not self._rough)
+        # At first the model may not yet reach a sample, which the dark level must not stand in for.
+        glitch = signal[far] < deviation[far] if self._rough else abs(residual[far]) > limit * usual
         used[far] = ~glitch
         # Far from the fit, where noise never reaches, the logarithm is the better guide.
         reach = np.maximum(mean[far] / deviation[far], 2 * limit)
@@ -312,10 +311,3 @@ class CurveFit:
         shares = np.nan_to_num(column_medians(abs(errors / levels).T)) if len(rows) else np.zeros(len(errors))
         kept = np.isfinite(errors) & (shares <= max(0.2, 5 * np.quantile(shares, 0.25)))[:, None]
         return errors[kept], levels[kept], plain[kept]
-
-
-def _lone(y: Array, margin: Array) -> Array:
-    """Marks the samples that stand a factor 2 and a margin above both their neighbours, or below both."""
-    around = np.pad(y, ((0, 0), (1, 1)), constant_values=np.nan)
-    high, low = np.fmax(around[:, :-2], around[:, 2:]), np.minimum(around[:, :-2], around[:, 2:])
-    return (y > high + abs(high) + margin) | (y < low - abs(low) / 2 - margin)

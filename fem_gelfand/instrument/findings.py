@@ -40,16 +40,17 @@ def things(faults: Array) -> str:
     return "sensors" if len(faults) == 1 else "curves"
 
 
-def refuse_misplaced(data: Measurements, fit: CurveFit) -> None:
+def refusal(fact: str) -> InputError:
+    return InputError(f"{START}{fact}. Likely causes: {GEOMETRY}. Check them and their units; see `inspect`.")
+
+
+def refuse_misplaced(fit: CurveFit) -> None:
     """An error as large as the geometry itself is a slip of units, and no fit should hide it."""
     factor, error = float(np.exp(fit.x[0, DIFFUSIVITY])), _misplacement(fit)
     if not 0.5 < factor < 2:
-        fact = f"the arrival times suggest {factor:.3g} times the stated diffusivity"
-    elif error > 0.5:
-        fact = f"the arrival times misplace the sensors by {100 * error:.3g}% of the prism's size"
-    else:
-        return
-    raise InputError(f"{START}{fact}. Likely causes: {GEOMETRY}. Check them and their units; see `inspect`.")
+        raise refusal(f"the arrival times suggest {factor:.3g} times the stated diffusivity")
+    if error > 0.5:
+        raise refusal(f"the arrival times misplace the sensors by {100 * error:.3g}% of the prism's size")
 
 
 def why_no_slopes(data: Measurements, fit: CurveFit) -> str:

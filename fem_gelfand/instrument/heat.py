@@ -8,7 +8,7 @@ import numpy as np
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument import findings
-from fem_gelfand.instrument.curve_fit import CurveFit
+from fem_gelfand.instrument.curve_fit import CurveFit, Lost
 from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls
 from fem_gelfand.instrument.curves import flat_faults, live_channels, read_curves
 from fem_gelfand.instrument.heat_record import HeatRecord, Units
@@ -57,7 +57,7 @@ def read_heat(
         fits = _fit(data, runs, pairs, rows := rows[:count], free, body, exact_noise)
     for fit in fits:
         faults[tuple(pairs[fit.faults != ""].T)] = fit.faults[fit.faults != ""]
-    findings.refuse_misplaced(data, fits[0])
+    findings.refuse_misplaced(fits[0])
     _check_curves(faults)
     _check_times(int((abs(fits[-1].bins.signal) > 3).any(0).sum()))
     return _record(data, fits, pairs, rows, faults, free)
@@ -96,7 +96,10 @@ def _fit(
         curves = read_curves(run, pairs, rows)
         gain = np.log(data.amplitude / curves.scale) - dim * np.log(length)
         stated = findings.stated_noise(data, curves.scale)
-        fits.append(CurveFit(model, curves, stated, gain, free, exact, *fits))
+        try:
+            fits.append(CurveFit(model, curves, stated, gain, free, exact, *fits))
+        except (Lost, np.linalg.LinAlgError):
+            raise findings.refusal("they do not rise and fall as heat from this source would") from None
     return fits
 
 

@@ -64,7 +64,7 @@ def likeliest(
     """
     families, common = np.subtract(allowed.own, COUNT), np.subtract(allowed.shared, COUNT)
     coupling = gram[:, MODES, COUNT:]
-    absorbed = np.linalg.solve(gram[:, MODES, MODES] + np.diag(prior), coupling)
+    absorbed = np.linalg.solve(gram[:, MODES, MODES] * (1 + 1e-14 * np.eye(COUNT)) + np.diag(prior), coupling)
     left = gram[:, COUNT:, COUNT:] - coupling.swapaxes(1, 2) @ absorbed
     units = np.r_[np.sqrt(np.einsum("cii->i", gram)[COUNT:-1] / len(gram)) + 1e-150, 1]
     left = left / units[:, None] / units
