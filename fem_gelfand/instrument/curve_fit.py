@@ -60,7 +60,7 @@ class Bins:
         )
 
     def against(self, reference: "Bins") -> "Bins":
-        """What the model misses of the reference it misses here too; the reference's noise comes in its place."""
+        """What the model misses in both runs cancels, and the reference's noise comes in its place."""
         ratio = (abs(self.signal) + 1e-3) / (abs(reference.signal) + 1e-3) * (self.dark > 0)
         both = replace(self, residual=self.residual - ratio * reference.residual)
         return both.scaled((reference.dark > 0) / np.hypot(1, ratio))
@@ -100,13 +100,14 @@ class CurveFit:
         self.model, self._curves, self._reference = model, curves, reference
         shared = (GAIN, DELAY, DARK) if reference else (GAIN, DELAY, DARK, DIFFUSIVITY)
         self._allowed = Allowed((GAIN, DARK), shared, (GAIN,) if free_gain else ())
+        self.scale: float = curves.scale
         self.base = np.zeros((len(model.sources), PARAMETERS))
         self.base[:, GAIN] = gain
         if reference is not None:
             self.base = reference.x.copy()
             self.base[:, GAIN] += np.log(reference.scale / curves.scale)
             self.base[:, DARK] *= reference.scale / curves.scale
-        self.scale, self.saturated, self.overruled = curves.scale, curves.saturated, 1.0
+        self.saturated, self.overruled = curves.saturated, 1.0
         # A typical curve has a thousandth of its peak by then.
         self._rise = float(np.median(model.distances)) ** 2 / 40
         self._trusted, self._rough = 1e-3, True
@@ -122,7 +123,7 @@ class CurveFit:
             self._find_faults()
             levels = self._find_noise(stated, exact_noise)
             levels = np.quantile(levels, [0.005, 0.1, 0.5, 0.9]) if len(levels) else np.ones(1)
-            changes = [abs(np.log(self.noise.against(before, level))) for level in levels]
+            changes = [abs(np.log(self.noise.against(before, level))) for level in levels[:, None]]
             if not self._rough and max(changes) < 0.1 and (faults == self.faults).all():
                 break
             self._trusted, self._rough = TRUSTED * (model.recorder.blurs or model.walls is not None), False
@@ -202,7 +203,11 @@ class CurveFit:
             max(squares[totals >= np.median(totals[counts > 0])].max() ** 0.5, 1e-6),
         )
         curvature = (weight * change**2 + abs(dark) * (abs(dark) > 10)).max(1)[counts > 0]
-        return np.inf if jump > 0.2 or self.size > 2 * before else float(np.quantile(curvature, 0.98))
+        # Spikes were judged before the step, and hold only if it is small.
+        moved = abs(moves[(bins.glitches > 0) & (counts > 0)]).max(initial=0) * (not self._rough)
+        return (
+            np.inf if jump > 0.2 or self.size > 2 * before else max(np.quantile(curvature, 0.98), moved / 4)
+        )
 
     def _residual(self, c: Array) -> tuple[Array, ...]:
         """The fields of `Bins`."""

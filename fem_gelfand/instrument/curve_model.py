@@ -95,7 +95,7 @@ class CurveModel:
         return np.maximum(ages, self.distances.min() ** 2 / 3000 / np.exp(x[0, DIFFUSIVITY]))
 
     def read(self, curves: Array, x: Array, changes: Array) -> Array:
-        """(curves, bins, k): how ln `signal` follows `changes` of ln u at the `ages`, (1 or curves, nodes, k)."""
+        """(curves, bins, k): how ln `signal` follows `changes` of ln u, (1 or curves, `ages`, k)."""
         if not self.recorder.blurs:
             return changes
         field = self._field(curves, x, self.ages(curves, x))[..., None]

@@ -30,7 +30,7 @@ def stated_noise(data: Measurements, scale: float) -> dict[str, float]:
 
 
 def noise_summary(data: Measurements, fit: CurveFit) -> dict[str, float]:
-    """`noise` and `noise_floor` as the file would state them, and the size of one count if there are counts."""
+    """`noise` and `noise_floor` as the file would state them, and the size of one count, if any."""
     noise = fit.noise
     figures = {"noise": noise.relative * per_deviation(data), "noise_floor": noise.floor * fit.scale}
     return figures | ({"count": noise.shot * fit.scale} if noise.shot else {})
@@ -102,7 +102,7 @@ def _miscalibration(fit: CurveFit, free: bool) -> Iterator[str]:
             f"Likely causes: {GEOMETRY}. The traces were corrected for it, but {verdict}."
         )
     elif abs(np.log(factor)) > SMALL:
-        yield f"{START}they spread {factor:.3g} times as fast. Likely causes: `diffusivity` is wrong. It was fitted."
+        yield f"{START}they fit {factor:.3g} times the diffusivity. Likely causes: `diffusivity` is wrong."
     elif gains.any() and not free and not fit.unknowns.spreads[GAIN]:
         yield (
             f"{START}they are {np.exp(gains.mean()):.4g} times what the source gives. Likely causes: "

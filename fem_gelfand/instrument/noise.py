@@ -7,7 +7,7 @@ from fem_gelfand.problem.measurements import Measurements
 
 
 def per_deviation(data: Measurements) -> float:
-    """The record's `noise` for a relative standard deviation of 1: uniform noise is stated by its half-width."""
+    """`noise` for a relative standard deviation of 1: uniform noise is stated by its half-width."""
     return 3**0.5 if data.noise_model == "uniform" else 1.0
 
 

@@ -63,7 +63,8 @@ class Recorder:
             self.lead = least if least == 0 else least - self._arrival / 4
             first, last = self._arrival / 30, 1.1 * max(self.duration - self.lead, self._arrival)
             self.ages = np.geomspace(first, last, int(np.log(last / first) / STEP) + 1)
-            self._matrices = [self._matrix(self._kernel(one)) for one in self._pulses or [None]]
+            self._matrices = [self._matrix(kernel) for kernel in map(self._kernel, self._pulses)]
+            self._matrices = self._matrices or [self._matrix(lambda lag: np.maximum(lag, 0) ** 2 / 2)]
         self._binned = [self.means(matrix.T).T for matrix in self._matrices]
 
     def nodes(self, binned: bool) -> Array:
@@ -87,10 +88,8 @@ class Recorder:
     def means(self, values: Array) -> Array:
         return self.sums(values) / np.diff(self.starts, append=len(self.times))
 
-    def _kernel(self, course: tuple[Array, Array] | None) -> Callable[[Array], Array]:
+    def _kernel(self, course: tuple[Array, Array]) -> Callable[[Array], Array]:
         """The response, integrated twice, and once more for gates."""
-        if course is None:
-            return lambda lag: np.maximum(lag, 0) ** 2 / 2
         from scipy.interpolate import PchipInterpolator  # Slow to import.
 
         t, g = course

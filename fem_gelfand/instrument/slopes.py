@@ -108,7 +108,7 @@ def _z_on_face(field: TraceFits, points: Array) -> Array:
 
 
 def _faults(modes: TimeModes, t: Array, c: Array, weights: Array, empty: Array, size: float) -> Array:
-    """As t goes to 0, c must tend to the empty medium's. A flux, or a wrong sign or gain, leaves a constant."""
+    """As t goes to 0, c must tend to the empty medium's. A wrong sign or scale leaves a constant."""
     basis = np.c_[modes(t), np.ones(len(t))]
     covariance = np.linalg.inv(gram(basis, weights.T) + np.diag(np.r_[modes.prior(size), 1e-6]))
     constant, precision = (

@@ -22,7 +22,7 @@ FREE = 1e10
 
 @dataclass(frozen=True)
 class Allowed:
-    """Parameters: those that each curve may have its own of, that curves may share, and that they do share."""
+    """The parameters that each curve may have its own of, that curves may share, and that they do."""
 
     own: tuple[int, ...]
     shared: tuple[int, ...]

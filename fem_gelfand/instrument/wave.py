@@ -46,7 +46,7 @@ def read_wave(data: Measurements, fit_amplitude: bool = False, first_time: float
     """Prepare wave data, without the samples before `first_time`."""
     record = scattered_record(data, fit_amplitude, first_time)
     try:
-        fits, reason = read_heat(heat_data(record, data)).fits(), ""
+        fits, reason = read_heat(heat_data(record, data), exact_noise=True).fits(), ""
     except InputError as error:
         fits, reason = [], str(error)
     strength = np.exp(np.log(abs(record.calibration.strengths)).mean())
