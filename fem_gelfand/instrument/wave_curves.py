@@ -66,18 +66,19 @@ def spikes(curves: Curves, rest: Array, variance: Array) -> Array:
     # What a gain or a delay that is a little wrong leaves of the direct wave's front is no spike.
     direct = curves.values - rest
     sharp = np.nan_to_num(np.diff(direct, 2, 0, direct[:1], direct[-1:]))
-    variance = variance + (0.03 * sharp) ** 2 + (1e-4 * curves.direct.peaks) ** 2
+    least = (0.03 * sharp) ** 2 + (1e-4 * curves.direct.peaks) ** 2
+    variance = variance + least
     limit = -ndtri(FALSE_ALARMS / (2 * rest.size))
     # Only a sample that fails the test against one of its neighbours, or has a gap for it, can be a spike.
     jumps = ~(np.diff(rest, axis=0) ** 2 <= limit**2 / 2 * np.minimum(variance[1:], variance[:-1]))
     suspect = np.pad(jumps, ((1, 0), (0, 0)), "edge") | np.pad(jumps, ((0, 1), (0, 0)), "edge")
     rows, columns = np.nonzero(suspect & np.isfinite(rest))
-    near = (rows + np.arange(-5, 6)[:, None]).clip(0, len(rest) - 1)
-    around, others = rest[near, columns], np.r_[3:5, 6:8]
-    departure = abs(around[5] - column_medians(around[3:8]))
-    # The trace's own bends count as noise, so that coarse sampling makes no spikes.
-    bends = np.fmax.reduce([column_medians(abs(np.diff(x, 2, axis=0))) for x in (around[:5], around[6:])])
-    spread = np.sqrt(column_medians(variance[near[others], columns]) + np.nan_to_num(bends) ** 2)
+    near = np.pad(np.arange(len(rest)), 6, "reflect")[rows + np.arange(13)[:, None]]
+    around = rest[near, columns]
+    departure = abs(around[6] - column_medians(around[4:9]))
+    # The trace's own steps count as noise, so that coarse sampling or understated noise makes no spikes.
+    steps = column_medians(abs(np.diff(around, axis=0)))
+    spread = np.fmax(np.sqrt(np.fmax(column_medians(variance[near[4:9], columns]), least[rows, columns])), steps)
     found = np.zeros(rest.shape, bool)
     # The median of five has a third of a sample's variance.
     found[rows, columns] = departure > limit * np.sqrt(4 / 3) * spread

@@ -4,6 +4,7 @@ The scattered wave is small and smooth where the full one has a sharp front, so 
 interpolated across gaps. Everything here is dimensionless, by the fitted speed and strengths.
 """
 
+from collections import defaultdict
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -118,13 +119,17 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
     peaks = np.nan_to_num(np.fmax.reduce(abs(samples[0])))
     for kind in (alive & slopes, alive & ~slopes):
         peaks[kind] = peaks[kind].clip(np.median(peaks[kind]) if kind.any() else 0)
-    arrays = np.zeros((4, alive.sum(), len(grid)))
-    for place, c in enumerate(np.flatnonzero(alive)):
-        own = samples[..., c]
-        arrays[:, place] = _resample(
-            times - delays[c], own, grid, onsets[c], fronts[c], peaks[c], curves.width
-        )
-    values, variance, wave, slope = arrays.swapaxes(1, 2)
+    early = times[:, None] - delays <= onsets
+    samples[:, early] = 0
+    # Curves with the same gaps and delay share the work.
+    alike = defaultdict(list)
+    for c, gaps in zip(np.flatnonzero(alive), np.isnan(samples[0].T[alive]), strict=True):
+        alike[delays[c], gaps.tobytes()].append(c)
+    arrays, places = np.zeros((4, len(grid), alive.sum())), np.cumsum(alive) - 1
+    for own in alike.values():
+        moments = onsets[own], fronts[own], peaks[own]
+        arrays[..., places[own]] = _resample(times - delays[own[0]], samples[..., own], grid, *moments, curves.width)
+    values, variance, wave, slope = arrays
     wave, slope = (x.astype(np.float32) for x in (wave + values, slope + np.gradient(values, step, axis=0)))
 
     families = {x: getattr(found, x) for x in ("gains", "delays", "offsets")}
@@ -287,29 +292,43 @@ def _binned(
 
 
 def _resample(
-    times: Array, samples: Array, grid: Array, onset: float, front: float, peak: float, width: float
+    times: Array, samples: Array, grid: Array, onsets: Array, fronts: Array, peaks: Array, width: float
 ) -> tuple[Array, ...]:
-    """One curve's scattered wave, its variance and the other `samples` on the grid.
+    """The scattered wave, its variance and the other `samples` of curves with the same gaps, on the grid.
 
     Args:
-        peak: The size of what a gap may hide.
+        samples: (kinds, M, curves), zero before each curve's onset.
+        peaks: The size of what a gap may hide.
     """
-    known, step = np.isfinite(samples[0]) & (times > onset), grid[1] - grid[0]
-    t = np.concatenate([[onset], times[known]])
-    trace, spread, *others = np.concatenate([np.zeros((len(samples), 1)), samples[:, known]], 1)
-    values = np.interp(grid, t, trace, right=trace[t > t[-1] - 0.1].mean())
+    known, step = np.isfinite(samples[0, :, 0]) & (times > onsets.min()), grid[1] - grid[0]
+    t = np.r_[onsets.min(), times[known]]
+    trace, spread, *others = np.pad(samples[:, known], ((0, 0), (1, 0), (0, 0)))
+    onto = _interpolation(grid, t)
+    values = onto @ trace
+    values[grid > t[-1] + 1e-6 * step] = trace[t > t[-1] - 0.1].mean(0)
 
     # Bridging an interval errs by about the second difference of the trace on that scale.
-    gap = np.diff(t)
-    before = np.interp(t[:-1] - gap, t, trace) - 2 * trace[:-1] + trace[1:]
-    after = np.interp(t[1:] + gap, t, trace) - 2 * trace[1:] + trace[:-1]
-    guess = np.where(gap > 1.5 * min(step, width), np.maximum(np.abs(before), np.abs(after)) / 4, 0)
-    # A long gap, or one that swallows the front, can hide what its ends do not show.
-    hidden = np.where((t[:-1] < front + width) & (t[1:] > front - width), 1, np.minimum(gap, 1))
-    guess = np.maximum(guess, (gap > max(3 * width, 1.5 * step)) * hidden * peak / 3)
+    gap, guess = np.diff(t), np.zeros_like(trace)
+    if len(long := np.flatnonzero(gap > 1.5 * min(step, width))):
+        left, right, size = t[long], t[long + 1], gap[long, None]
+        before = _interpolation(left - gap[long], t) @ trace - 2 * trace[long] + trace[long + 1]
+        after = _interpolation(right + gap[long], t) @ trace - 2 * trace[long + 1] + trace[long]
+        # A long gap, or one that swallows the front, can hide what its ends do not show.
+        swallows = (left[:, None] < fronts + width) & (right[:, None] > fronts - width)
+        hidden = (size > max(3 * width, 1.5 * step)) * np.where(swallows, 1, size.clip(max=1)) * peaks / 3
+        guess[long] = np.maximum(np.maximum(abs(before), abs(after)) / 4, hidden)
+    guess[-1] = peaks
 
     # All grid times within one interval share one error, which multiplies its variance by their number.
     interval = (np.searchsorted(t, grid - 1e-6 * step) - 1).clip(0)
-    shared = np.maximum(np.append(gap, 1.0).clip(max=1) / step, 1)[interval]
-    errors = np.interp(grid, t, spread) + np.append(guess, peak)[interval] ** 2
-    return values, np.where(grid > onset, errors * shared, 0), *(np.interp(grid, t, x) for x in others)
+    shared = np.maximum(np.r_[gap, 1.0].clip(max=1) / step, 1)[interval, None]
+    variance = (onto @ spread + guess[interval] ** 2) * shared * (grid[:, None] > onsets)
+    return values, variance, *(onto @ x for x in others)
+
+
+def _interpolation(at: Array, times: Array) -> sparse.csr_array:
+    """The matrix of `np.interp`."""
+    place = np.interp(at, times, np.arange(len(times)))
+    left = place.astype(int).clip(max=len(times) - 2)
+    weights, columns = np.c_[left + 1 - place, place - left], np.c_[left, left + 1]
+    return sparse.csr_array((weights.ravel(), columns.ravel(), 2 * np.arange(len(at) + 1)), (len(at), len(times)))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
+from math import ceil
 
 import numpy as np
 from mpi4py import MPI
@@ -16,6 +17,7 @@ from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import total
 
+RADIANS = 1.0
 NEAR = 2.0
 """In node spacings. From farther outside the prism, the nodes' quadrature integrates a sensor's own wave."""
 ROW_ERROR = 1e-3
@@ -34,7 +36,7 @@ class WaveModel(Model):
     most_modes = 1500
 
     def __init__(self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm) -> None:
-        prism, points, spacing = survey.prism, survey.points, 1 / max(band.top, 12)
+        prism, points, spacing = survey.prism, survey.points, max(RADIANS / band.top, 0) if band.top > 12 * RADIANS else 1 / 12
         self.shape, self._comm, self._frequencies = tuple(cells), comm, band.frequencies
         self._pairs, self._mine = band.pairs, range(comm.rank, len(band.frequencies), comm.size)
 
@@ -135,17 +137,16 @@ class WaveModel(Model):
                 rms(abs((fields - before) / self._incident[f]))
                 for before in (self._incident[f], self._linearised[f])
             )
-            self._linearised[f] = fields
-            if ratio >= SERIES_RATIO:
-                with suppress(ConvergenceError):  # Stale rows still steer.
-                    for block in self._blocks:
-                        waves[block] = unscattered[block] + scattered(free, a, unscattered[block], ROW_ERROR)
+            if error <= ROW_ERROR:
                 continue
-            while True:
-                for block in self._blocks:
-                    waves[block] = unscattered[block] + free(a * waves[block])
-                if (error := error * ratio) <= ROW_ERROR:
-                    break
+            self._linearised[f] = fields
+            for block in self._blocks:
+                if ratio < SERIES_RATIO:
+                    for _ in range(ceil(np.log(ROW_ERROR / error) / np.log(max(ratio, 1e-9)))):
+                        waves[block] = unscattered[block] + free(a * waves[block])
+                    continue
+                with suppress(ConvergenceError):  # Stale rows still steer.
+                    waves[block] = unscattered[block] + scattered(free, a, unscattered[block], ROW_ERROR)
         self._share_waves()
         return True
 
