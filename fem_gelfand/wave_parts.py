@@ -14,7 +14,7 @@ from fem_gelfand.problem.observations import Observations
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
 
-LOWEST, FIRST, HIGHEST = 10.0, 14.0, {2: 48.0, 3: 16.0}
+LOWEST, FIRST, HIGHEST = 10.0, {2: 14.0, 3: 10.0}, {2: 48.0, 3: 16.0}
 """The least top of a band, the top of the first of two bands, and the greatest, in radians a unit of time."""
 
 
@@ -34,5 +34,5 @@ def wave_parts(
         band, observations = on_root(comm, lambda: observe(scattered, record.windows, top, length))
         return WaveModel(record.survey, band, cells, comm), observations
 
-    first = [(min(FIRST, top), length) for length in (lengths if top > 1.5 * FIRST else lengths[:-1])]
+    first = [(min(FIRST[dim], top), length) for length in (lengths if top > 1.5 * FIRST[dim] else lengths[:-1])]
     return [partial(build, *stage) for stage in [*first, (top, lengths[-1])]]

@@ -22,14 +22,14 @@ from fem_gelfand.problem.survey import Survey
 
 LEAKAGE = 1e-8
 """The share of a test function's energy that may lie outside the band."""
-PERIOD = 1.4
+PERIOD = 1.2
 """Of the frequencies' spacing, in windows."""
 WRAP = 9.0
 """The wave of one period later is damped by exp(-WRAP)."""
 TAIL = 0.7
 STRONG = 0.1
 """About the size of the incident wave behind its front, at a distance of 1."""
-RECEIVER_SPACING = {2: 2.0, 3: 2.8}
+RECEIVER_SPACING = 2.8
 """In radians of the band's top frequency."""
 MODEL_ERROR = 5e-4
 """Of the scattered wave's size, times the root of a time: white noise that stands for the model's error."""
@@ -190,7 +190,7 @@ def _receivers(survey: Survey, top: float) -> tuple[Array, sparse.csr_array]:
     """Each sensor's receiver, and the matrix of the means: they keep the information at fewer solves."""
     prism, heard = survey.prism, np.zeros((len(survey.points), len(survey.sources)), int)
     heard[survey.pairs[:, 1], survey.pairs[:, 0]] = 1
-    size, clusters, live = RECEIVER_SPACING[prism.dim] / top, np.zeros(len(heard), int), heard.any(1)
+    size, clusters, live = RECEIVER_SPACING / top, np.zeros(len(heard), int), heard.any(1)
     sides = np.ptp(np.r_[survey.points[live], [prism.lower, prism.upper]], axis=0)
     for slope, area in ((False, 2 * (sides.prod() / sides).sum()), (True, prism.sides[1:].prod())):
         own, most = live & (survey.slopes == slope), int(np.ceil(area / size ** (prism.dim - 1)))

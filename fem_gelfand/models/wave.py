@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from math import ceil
+from math import ceil, gamma
 
 import numpy as np
 from mpi4py import MPI
@@ -17,10 +17,14 @@ from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import total
 
-RADIANS = 1.0
+RADIANS = 4 / 3
+"""Between nodes at the band's top: 4.7 nodes a wavelength, of which elements of high degree need π."""
+COARSEST = 1 / 12
+EDGE = 20.0
+"""In radians: what the edges of the prism add to the reach of a band along each axis."""
 NEAR = 2.0
 """In node spacings. From farther outside the prism, the nodes' quadrature integrates a sensor's own wave."""
-ROW_ERROR = 1e-3
+ROW_ERROR = 5e-3
 """What `relinearise` leaves in the receivers' waves."""
 BLOCK = 150_000
 """Unknowns solved for together: enough for fast products, few enough for the cache."""
@@ -33,13 +37,12 @@ class WaveModel(Model):
     the source's wave times the receiver's own.
     """
 
-    most_modes = 1500
-
     def __init__(self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm) -> None:
-        prism, points, spacing = survey.prism, survey.points, max(RADIANS / band.top, 0) if band.top > 12 * RADIANS else 1 / 12
+        prism, points, spacing = survey.prism, survey.points, min(RADIANS / band.top, COARSEST)
         self.shape, self._comm, self._frequencies = tuple(cells), comm, band.frequencies
         self._pairs, self._mine = band.pairs, range(comm.rank, len(band.frequencies), comm.size)
 
+        self.most_modes = _modes(survey, band.top)
         distances = prism.distance(points).clip(0)
         near = distances < NEAR * spacing
         beyond = np.array([points[near] < prism.lower - 1e-9, points[near] > prism.upper + 1e-9]).any(1)
@@ -176,3 +179,14 @@ class WaveModel(Model):
             self._mine.index(f)
         ].T
         return values.reshape(*waves.shape[:2], -1)[:, self._pairs[:, 0], self._pairs[:, 1]]
+
+
+def _modes(survey: Survey, top: float) -> int:
+    """How many modes of a the band can see.
+
+    One scattering changes a wave vector by at most twice the top, so they fill a ball of that radius, widened
+    by the prism's edges. One source reaches 2/2^n of the ball.
+    """
+    dim, sources = survey.prism.dim, len(np.unique(survey.pairs[:, 0]))
+    ball = np.pi ** (dim / 2) / gamma(dim / 2 + 1) * np.prod((2 * top * survey.prism.sides + EDGE) / (2 * np.pi))
+    return int(np.clip(ball * (1 - (1 - 2 / 2**dim) ** sources), 200, 2000))
