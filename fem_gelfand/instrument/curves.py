@@ -69,6 +69,13 @@ def read_curves(traces: Array, pairs: Array, rows: Array) -> Curves:
     return Curves(values, scale, quantum, ceilings, int(at_top.sum()), bool(np.nanmin(some, initial=1) == 0))
 
 
+def lone(y: Array, margin: Array) -> Array:
+    """Marks the samples that stand a factor 2 and a margin above both their neighbours, or below both."""
+    around = np.pad(y, ((0, 0), (1, 1)), constant_values=np.nan)
+    high, low = np.fmax(around[:, :-2], around[:, 2:]), np.minimum(around[:, :-2], around[:, 2:])
+    return (y > high + abs(high) + margin) | (y < low - abs(low) / 2 - margin)
+
+
 def spread(count: int, most: int) -> Array:
     """At most so many indices, evenly among `count`."""
     return np.linspace(0, count - 1, min(count, most)).astype(int)

@@ -78,7 +78,7 @@ def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array],
         yield f"Source {source + 1} has no usable curve, and was left out."
     if count := sum(x.saturated for x in fits):
         yield f"The recorder saturates: {count} samples lie at its ceiling, and were left out."
-    if count := int(sum(x.bins.glitches[x.faults == ""].sum() for x in fits)):
+    if count := int(sum(x.bins.spikes[x.faults == ""].sum() for x in fits)):
         yield f"{count} samples are spikes that lie far off their traces, and were left out."
     if fit.noise.shot and data.noise_model != "counts":
         yield (

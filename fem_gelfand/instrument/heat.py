@@ -8,7 +8,7 @@ import numpy as np
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument import findings
-from fem_gelfand.instrument.curve_fit import CurveFit, Lost
+from fem_gelfand.instrument.curve_fit import CurveFit, Lost, Stated, size_of
 from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls
 from fem_gelfand.instrument.curves import flat_faults, live_channels, read_curves
 from fem_gelfand.instrument.heat_record import HeatRecord, Units
@@ -95,9 +95,9 @@ def _fit(
     for run in runs[::-1]:
         curves = read_curves(run, pairs, rows)
         gain = np.log(data.amplitude / curves.scale) - dim * np.log(length)
-        stated = findings.stated_noise(data, curves.scale)
+        stated = Stated(findings.stated_noise(data, curves.scale), exact, gain, free)
         try:
-            fits.append(CurveFit(model, curves, stated, gain, free, exact, *fits))
+            fits.append(CurveFit(model, curves, stated, *fits))
         except (Lost, np.linalg.LinAlgError):
             raise findings.refusal("they do not rise and fall as heat from this source would") from None
     return fits
@@ -171,13 +171,9 @@ def _trace_fits(
     data: Measurements, source: int, sensors: Array, fit: CurveFit, curves: Array, modes: TimeModes
 ) -> tuple[TraceFits, float]:
     """Without Neumann curves; and the squared norm of z in units of the noise."""
-    weights = fit.bins.signal[curves] ** 2
-    z = fit.model.z(
-        fit.unknowns.own[curves],
-        (fit.model.recorder.since_source() - np.median(fit.x[:, DELAY])).clip(0)[None],
-    )
-    good = weights.sum(1) >= np.median(weights.sum(1))
-    size = max(float(((weights * z**2)[good].sum(1) / (weights[good].sum(1) + 1e-300)).max()) ** 0.5, 1e-6)
+    ages = (fit.model.recorder.since_source() - np.median(fit.x[:, DELAY])).clip(0)
+    weights = fit.bins.signal[curves]
+    size = size_of(weights * fit.model.z(fit.unknowns.own[curves], ages[None]), weights)
     parts = [Field.of(fit, some).modes(modes, size) for some in fit.model.chunks(curves)]
     coefficients, precision = (np.concatenate(x) for x in zip(*parts, strict=True))
     half, end = np.sqrt(((coefficients @ modes(modes.duration * np.array([0.5, 1])).T) ** 2).mean(0))

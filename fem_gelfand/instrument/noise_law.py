@@ -35,10 +35,10 @@ class Noise:
             float(np.median((self.variance(levels) + LEAST**2) / (other.variance(levels) + LEAST**2))) ** 0.5
         )
 
-    def glitch(self, deviation: Array, samples: int) -> Array:
+    def limit(self, deviation: Array | float, samples: int) -> Array:
         """What no sound sample among so many exceeds, by Bernstein's bound, in units of `deviation`."""
         log_odds = np.log(2 * samples / FALSE_ALARMS)
-        return np.sqrt(2 * log_odds) + 2 / 3 * log_odds * self.shot / deviation
+        return np.asarray(np.sqrt(2 * log_odds) + 2 / 3 * log_odds * self.shot / deviation)
 
 
 def fit_noise(errors: Array, levels: Array, shot: bool = True) -> Noise:
@@ -60,6 +60,13 @@ def fit_noise(errors: Array, levels: Array, shot: bool = True) -> Noise:
         if (surprise := surprise + DECISIVE * len(used)) < best:
             best, factors = surprise, np.bincount(used, found, 3)
     return Noise(float(factors[0] ** 0.5), float(factors[1]), float(factors[2] ** 0.5))
+
+
+def column_medians(values: Array) -> Array:
+    """The median of each column without its NaNs; NaN for a column of nothing else."""
+    ordered, counts = np.sort(values, axis=0), (~np.isnan(values)).sum(0)
+    columns = np.arange(values.shape[1])
+    return (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2
 
 
 def _scoring(squares: Array, parts: Array, factors: Array) -> tuple[Array, float]:

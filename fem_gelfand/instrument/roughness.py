@@ -9,10 +9,10 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.empty import log_heat
+from fem_gelfand.instrument.noise_law import MEDIAN_OF_NORMAL, column_medians
 from fem_gelfand.problem.measurements import Measurements
 
 ORDER = 4
-MEDIAN_OF_NORMAL = 0.6745
 TINY, HUGE = 1e-290, 1e100
 # Of its peak: a computed wave has this much before its arrival, and no instrument so little.
 ROUND_OFF = 1e-9
@@ -94,13 +94,6 @@ def roughness(data: Measurements, neumann: bool, sensors: Array, windows: int) -
     level = np.maximum(level, 1e-100 * rough)
     whole = starts + order < counts
     return np.where(whole, rough, np.nan), np.where(whole, level, np.nan)
-
-
-def column_medians(values: Array) -> Array:
-    """The median of each column without its NaNs; NaN for a column of nothing else."""
-    ordered, counts = np.sort(values, axis=0), (~np.isnan(values)).sum(0)
-    columns = np.arange(values.shape[1])
-    return (ordered[(counts - 1) // 2, columns] + ordered[counts // 2, columns]) / 2
 
 
 def _spread(count: int, most: int) -> Array:

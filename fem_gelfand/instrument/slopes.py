@@ -11,8 +11,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.curve_fit import CurveFit
 from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, MODES, PARAMETERS, log_kernel
 from fem_gelfand.instrument.linearised import Basis, Linearised
-from fem_gelfand.instrument.noise_law import DECISIVE, LEAST, MEDIAN_OF_NORMAL, Noise
-from fem_gelfand.instrument.roughness import column_medians
+from fem_gelfand.instrument.noise_law import DECISIVE, LEAST, MEDIAN_OF_NORMAL, Noise, column_medians
 from fem_gelfand.instrument.surface import Surface
 from fem_gelfand.problem.time_modes import TimeModes, gram
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
@@ -60,7 +59,7 @@ def read_slopes(
     c = np.where(seen, values.clip(-1 / LEAST, 1 / LEAST) * scale - empty, 0)
 
     noise = Noise(fit.relative_noise)
-    limit, smooth = noise.glitch(np.ones(()), c.size), np.zeros(c.shape)
+    limit, smooth = noise.limit(1.0, c.size), np.zeros(c.shape)
     for doubt in (3 * field.size, 0, 0):
         weights = seen / (noise.relative**2 * ((empty + smooth) ** 2 + UNSURE**2) + (floor * scale) ** 2)
         residual = abs(c - smooth) * np.sqrt(weights / (1 + doubt**2 * weights))

@@ -5,14 +5,8 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.curve_model import DARK, GAIN, PARAMETERS, CurveModel
-from fem_gelfand.instrument.curves import Curves, spread
-
-
-def lone(y: Array, margin: Array) -> Array:
-    """Marks the samples that stand a factor 2 and a margin above both their neighbours, or below both."""
-    around = np.pad(y, ((0, 0), (1, 1)), constant_values=np.nan)
-    high, low = np.fmax(around[:, :-2], around[:, 2:]), np.minimum(around[:, :-2], around[:, 2:])
-    return (y > high + abs(high) + margin) | (y < low - abs(low) / 2 - margin)
+from fem_gelfand.instrument.curves import Curves, lone, spread
+from fem_gelfand.instrument.noise_law import column_medians
 
 
 def floor(curves: Curves) -> float:
@@ -54,8 +48,10 @@ def levels(model: CurveModel, curves: Curves, x: Array, floor: float) -> tuple[A
         known = np.isfinite(y) & ~lone(y, 8 * np.hypot(floor, curves.quantum))
         rising = known & (place <= (peaks[c] + 3 + known.argmax(1))[:, None])
         early = known & (signal < 1e-5 * heights[c, None]) & (place < peaks[c, None])
-        last = known & (place >= 0.9 * len(place))
-        dark = np.fmin(y.sum(1, where=early) / early.sum(1).clip(1), y.sum(1, where=last) / last.sum(1))
+        # The dark level cannot exceed the curve's tail.
+        ends = np.where(early, y, np.nan)[:, : peaks[c].max() + 1], y[:, -1 - len(place) // 50 :]
+        first, last = (column_medians(end.T) for end in ends)
+        dark = np.fmin(np.nan_to_num(first), last.clip(0))
         own[c, GAIN] = np.log((y.sum(1, where=rising) - dark * rising.sum(1)) / signal.sum(1, where=rising))
         own[c, DARK] = dark - x[c, DARK]
     found = np.isfinite(own[:, GAIN])

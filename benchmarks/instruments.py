@@ -1,0 +1,239 @@
+"""The reference cases as imperfect instruments record them: writes the tables of docs/instruments.md.
+
+python -m benchmarks.instruments [heat] [waves] [others] [strong] [empty]
+
+Each trait states what its user would know. The rest is left out, or is stated wrongly.
+"""
+
+import sys
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.interpolate import CubicSpline
+from scipy.signal import fftconvolve, lfilter
+
+import fem_gelfand as fg
+from benchmarks.pages import DOCS, markdown, publish
+from benchmarks.reference import STATED, case, field, score, truth
+from fem_gelfand.base.arrays import Array
+
+Case = dict[str, Array]
+Rng = np.random.Generator
+STEP = 0.005
+TIMES = STEP * np.arange(1, 801)
+
+
+def exact(c: Case) -> Array:
+    return c["u"].astype(float) if "u" in c else field(c, TIMES)
+
+
+def stated(c: Case, values: Array, **more: Any) -> fg.Measurements:
+    """A record without Neumann data: few instruments measure a flux."""
+    facts: dict[str, Any] = {key: c[key] for key in (*STATED, "pulse_width") if key in c}
+    facts |= {"times": c["times"] if "u" in c else TIMES}
+    return fg.Measurements(str(c["kind"]), dirichlet=values, **facts | more)
+
+
+def noisy(
+    c: Case, rng: Rng, values: Array | None = None, level: float = 0.01, **more: Any
+) -> fg.Measurements:
+    values = exact(c) if values is None else values
+    return stated(c, values * (1 + level * rng.uniform(-1, 1, values.shape)), **{"noise": level} | more)
+
+
+def counted(c: Case, rng: Rng, mean: Array, **more: Any) -> fg.Measurements:
+    return stated(c, rng.poisson(mean), noise_model="counts", **more)
+
+
+def blurred(c: Case, width: float, late: float = 0.0) -> tuple[Array, dict[str, Array]]:
+    """The heat field through a Gaussian response with an exponential tail, and the keys of that response."""
+    step = STEP / 16
+    fine = step * np.arange(16 * len(TIMES) + 1)
+    shape = np.exp(-0.5 * (fine / width - 6) ** 2)
+    shape += 0.1 * step / width * lfilter([1], [1, -np.exp(-step / (5 * width))], shape)
+    kernel = (shape / shape.sum()).reshape((1,) * (c["z"].ndim - 2) + (-1, 1))
+    seen = fftconvolve(field(c, fine.clip(1e-9)), kernel, axes=-2)[..., : len(fine) : 4, :]
+    values = CubicSpline(fine[::4], seen, axis=-2)(TIMES - late).clip(0)
+    return values, {"response_times": TIMES, "response": shape[16::16]}
+
+
+def ideal(c: Case, rng: Rng, size: float = 0.01) -> fg.Measurements:
+    """Uniform relative noise, as stated"""
+    return noisy(c, rng, level=size)
+
+
+def gaussian(c: Case, rng: Rng, size: float = 0.01) -> fg.Measurements:
+    """Gaussian relative noise"""
+    u = exact(c)
+    return stated(c, u * (1 + size * rng.standard_normal(u.shape)), noise=size, noise_model="gaussian")
+
+
+def percent(c: Case, rng: Rng, size: float = 0.005) -> fg.Measurements:
+    """Noise that is stated in percent"""
+    return noisy(c, rng, level=size, noise=100 * size)
+
+
+def counts(c: Case, rng: Rng, size: float = 1e4) -> fg.Measurements:
+    """Photon counts in the fullest bin"""
+    return counted(c, rng, size * (u := exact(c)) / u.max())
+
+
+def undeclared(c: Case, rng: Rng, size: float = 1e4) -> fg.Measurements:
+    """Counts that are not declared"""
+    return replace(counts(c, rng, size), noise_model="uniform")
+
+
+def dark(c: Case, rng: Rng, size: float = 200) -> fg.Measurements:
+    """Dark counts, under a signal of 10,000"""
+    u = exact(c)
+    return counted(c, rng, 1e4 * u / u.max() + size * rng.uniform(0.5, 1, u.shape[-1]))
+
+
+def response(c: Case, rng: Rng, size: float = 0.02) -> fg.Measurements:
+    """A response of this width, and 100,000 counts"""
+    seen, keys = blurred(c, size)
+    return counted(c, rng, 1e5 * seen / seen.max(), **keys)
+
+
+def gates(c: Case, rng: Rng, size: float = 0.1) -> fg.Measurements:
+    """Gates of this width, and 0.3% noise"""
+    starts = np.arange(0, TIMES[-1] - size / 2, size)
+    u = field(c, (starts[:, None] + size * (np.arange(400) + 0.5) / 400).ravel())
+    means = u.reshape(*u.shape[:-2], -1, 400, u.shape[-1]).mean(-2)
+    return noisy(c, rng, means, 0.003, times=starts + size / 2, gate=size)
+
+
+def medium(c: Case, rng: Rng, size: float = 0.02) -> fg.Measurements:
+    """A diffusivity that is overstated by this share"""
+    return noisy(c, rng, diffusivity=1 + size)
+
+
+def background(c: Case, rng: Rng, size: float = 0.05) -> fg.Measurements:
+    """A background that is stated but absent"""
+    return noisy(c, rng, background=size)
+
+
+def bench(c: Case, rng: Rng, size: float = 1e5) -> fg.Measurements:
+    """Counts, dark counts, a response, gains and drift, with a reference run"""
+    gain, runs = np.exp(0.3 * rng.standard_normal(field(c, TIMES[:1]).shape)), []
+    for z, late in ((c["z"], 0.002), (0 * c["z"], 0.0)):
+        seen, keys = blurred(c | {"z": z}, 0.02, late)
+        drift = 1 + 0.02 * rng.standard_normal(gain.shape)
+        runs.append(size * (seen / seen.max(-2, keepdims=True) * gain * drift + 0.002))
+    return counted(c, rng, runs[0], reference=rng.poisson(runs[1]), **keys)
+
+
+def gains(c: Case, rng: Rng, size: float = 0.05) -> fg.Measurements:
+    """An unknown gain of each sensor"""
+    return noisy(c, rng, exact(c) * np.exp(size * rng.standard_normal(len(c["points"]))))
+
+
+def delay(c: Case, rng: Rng, size: float = 0.01) -> fg.Measurements:
+    """A clock that is off"""
+    data = noisy(c, rng)
+    return replace(data, times=data.times + size)
+
+
+def clipped(c: Case, rng: Rng, size: float = 0.5) -> fg.Measurements:
+    """Saturation at this share of the peak"""
+    data = noisy(c, rng)
+    return replace(data, dirichlet=data.dirichlet.clip(max=size * data.dirichlet.max()))
+
+
+def spikes(c: Case, rng: Rng, size: float = 1e-3) -> fg.Measurements:
+    """Spikes in this share of the samples"""
+    u = (data := noisy(c, rng)).dirichlet
+    return replace(data, dirichlet=u + (rng.random(u.shape) < size) * u.max() * rng.uniform(-1, 1, u.shape))
+
+
+def ricker(c: Case, rng: Rng, size: float = 0.025) -> fg.Measurements:
+    """A Ricker wavelet of this width"""
+    lags = STEP * np.arange(81)
+
+    def wavelet(width: float) -> Array:
+        x = (lags - 0.2) / width
+        return (1 - x**2) * np.exp(-(x**2) / 2) * (size / width) ** 3
+
+    seen = lfilter(STEP * wavelet(np.sqrt(size**2 - c["pulse_width"] ** 2)), 1, exact(c), axis=-2)
+    return noisy(c, rng, seen, pulse_width=None, response_times=lags, response=wavelet(size))
+
+
+def speed(c: Case, rng: Rng, size: float = 0.005) -> fg.Measurements:
+    """A speed that is overstated by this share"""
+    return noisy(c, rng, speed=1 + size)
+
+
+def photons(c: Case, rng: Rng, size: float = 1e6) -> fg.Measurements:
+    """Attenuators that give every curve so many photons"""
+    return counted(c, rng, size * (u := exact(c).clip(0)) / u.sum(-2, keepdims=True))
+
+
+Trait = Callable[..., fg.Measurements]
+HEAT = (ideal, gaussian, percent, counts, undeclared, dark, response, gates, medium, background, bench)
+BOTH = (gains, delay, clipped, spikes)
+TRAITS: dict[str, Trait] = {trait.__name__: trait for trait in (*HEAT, *BOTH, ricker, speed, photons)}
+
+
+def record(
+    name: str, trait: str, seed: int = 0, size: float | None = None, empty: bool = False
+) -> fg.Measurements:
+    """A case with one trait; with `empty`, an unbounded heat case with a = 0 in place of its coefficient."""
+    c = case(name)
+    c = c | {"z": 0 * c["z"]} if empty else c
+    return TRAITS[trait](c, np.random.default_rng(seed), *([] if size is None else [size]))
+
+
+def _row(name: str, trait: Trait, size: float | None = None, seeds: int = 1) -> list[str]:
+    """The mean error with a ≥ 0, and how the last run ended."""
+    errors, size = [], size or (trait.__defaults__ or ())[0]
+    words = [name, str(trait.__doc__), f"{size:,g}"]
+    for seed in range(seeds):
+        try:
+            result = fg.invert(record(name, trait.__name__, seed, size), bounds=(0, None), quiet=True)
+        except fg.InputError:
+            return [*words, "", "refuses"]
+        errors.append(score(truth(name), result.axes, result.a).error)
+    said = "distrusts" if "do not trust" in " ".join(result.warnings) else "names it" * bool(result.warnings)
+    print(*words, errors, *result.warnings, flush=True)
+    return [*words, f"{np.mean(errors):.2f}", said]
+
+
+def heat() -> Iterator[list[str]]:
+    for trait in (*HEAT, *BOTH):
+        yield from (_row("A10", trait, size, 3) for size in ((300, 1e4, 1e6) if trait is counts else [None]))
+    yield _row("A2_ring", bench)
+
+
+def waves() -> Iterator[list[str]]:
+    return (_row("A2_wave", trait) for trait in (ideal, *BOTH, speed, ricker))
+
+
+def others() -> Iterator[list[str]]:
+    return (
+        _row(name, trait) for name in ("B2", "Omega2_ring") for trait in (ideal, gains, delay, dark, bench)
+    )
+
+
+def strong() -> Iterator[list[str]]:
+    sizes = {counts: 3, dark: 1e5, response: 0.2, gates: 0.8, medium: 1.5, background: 1.0, bench: 100}
+    sizes |= {gains: 1.0, delay: 1.0, clipped: 0.05, spikes: 0.05}
+    return (_row("A10", trait, size) for trait, size in sizes.items())
+
+
+def empty() -> Iterator[list[str]]:
+    for trait in (*HEAT, *BOTH):
+        a = fg.invert(record("A10", trait.__name__, empty=True), quiet=True).a
+        yield [str(trait.__doc__), f"{abs(a).max():.2f}"]
+
+
+if __name__ == "__main__":
+    tables = {table.__name__: table for table in (heat, waves, others, strong, empty)}
+    for name in sys.argv[1:] or tables:
+        header = ["Case", "Trait", "Size", "Error", "The run"]
+        text = markdown(
+            ["Trait, with a = 0", "Largest abs(a)"] if name == "empty" else header, *tables[name]()
+        )
+        print(text, flush=True)
+        publish(DOCS / "instruments.md", name, text)
