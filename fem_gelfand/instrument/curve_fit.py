@@ -156,7 +156,8 @@ class CurveFit:
         doubt = self._advance(found, jacobian, bins, counts > 0)
         z = (jacobian[..., MODES] @ self.unknowns.own[:, MODES, None])[..., 0]
         before, self.size = self.size, size_of(z[counts > 0], bins.signal[counts > 0])
-        return doubt if self.size < 2 * before else np.inf
+        self._weighing = replace(self._weighing, leeway=0.0)
+        return np.inf if self.size > 2 * before or (weighing.leeway and bins.strays.any()) else doubt
 
     def _advance(self, found: Unknowns, jacobian: Array, bins: Bins, sound: Array) -> float:
         """Go towards `found`, but change no ln u by more than it is off, nor the clock beyond the rise."""
@@ -188,7 +189,7 @@ class CurveFit:
             else reconcile(errors, levels, plain, stated.noise, self._curves.quantum, resolved)
         )
         trusted = TRUSTED * (self.model.recorder.blurs or self.model.walls is not None)
-        self._weighing = replace(self._weighing, trusted=trusted, rough=False)
+        self._weighing = replace(self._weighing, trusted=trusted, rough=False, leeway=0.2 * rough)
         probes = np.quantile(np.r_[levels, 1], [[0.005], [0.1], [0.5], [0.9]])
         same = all(0.9 < self.noise.against(noise, level) < 1.1 for level in probes)
         return not rough and (same or self.noise == noise) and bool((faults == self.faults).all())

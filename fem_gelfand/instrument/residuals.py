@@ -67,6 +67,7 @@ class Weighing:
         heights, peaks: (curves,): each curve's peak at a gain of 1, and the sample at which it lies.
         trusted: The model holds down to this share of that peak.
         rough: Whether the fit may be far off, so that a spike must show against its neighbours alone.
+        leeway: No sample within this share of its mean is a spike. It lets those pull that a rough fit missed.
     """
 
     noise: Noise
@@ -74,6 +75,7 @@ class Weighing:
     peaks: Array
     trusted: float
     rough: bool
+    leeway: float = 0.0
 
     def bins(self, model: CurveModel, curves: Curves, x: Array) -> Bins:
         parts = (self._of_some(model, curves, x, some) for some in model.chunks())
@@ -102,6 +104,7 @@ class Weighing:
         limit, sizes = noise.limit(deviation[far], curves.values.size), abs(residual[far])
         # At first the model may not yet reach a sample, which the dark level must not stand in for.
         spikes = signal[far] < deviation[far] if self.rough else sizes > limit * _local_size(residual, far)
+        spikes &= sizes * deviation[far] > self.leeway * mean[far]
         used[far] = ~spikes
         residual[far] = _logarithmic(residual[far], np.maximum(mean[far] / deviation[far], 2 * limit))
         residual[~used] = 0
