@@ -196,7 +196,7 @@ class CurveFit:
 
 
 def size_of(weighted: Array, weights: Array) -> float:
-    """The largest root mean square of z over the curves that are not faint, from z times the `weights`."""
-    totals = (weights**2).sum(1) + LEAST
-    squares = (weighted**2).sum(1) / totals
-    return max(float(squares[totals >= 0.3 * np.median(totals)].max()) ** 0.5, LEAST_NOISE)
+    """The largest root mean square of z in any bin that is not faint, from z times the `weights`."""
+    totals = (weights**2).sum(0) + LEAST
+    squares = (weighted**2).sum(0) / totals
+    return max(float(squares[totals >= 0.01 * totals.max()].max()) ** 0.5, LEAST_NOISE)

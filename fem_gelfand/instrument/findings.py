@@ -64,9 +64,8 @@ def why_no_slopes(data: Measurements, fit: CurveFit) -> str:
     return ""
 
 
-def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array], free: bool) -> Iterator[str]:
-    """For the fits of the reference, if there is one, and of the record."""
-    first, fit = fits[0], fits[-1]
+def left_out(faults: dict[str, Array]) -> Iterator[str]:
+    """For the faults, (S, P), of each array. In a survey, a pair that was not measured is no fault."""
     for key, words in faults.items():
         measured = (words != "no samples") | (len(words) == 1)
         if count := ((words != "") & measured).sum():
@@ -76,6 +75,12 @@ def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array],
             )
     for source in np.flatnonzero((faults["dirichlet"] != "").all(1)):
         yield f"Source {source + 1} has no usable curve, and was left out."
+
+
+def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array], free: bool) -> Iterator[str]:
+    """For the fits of the reference, if there is one, and of the record."""
+    first, fit = fits[0], fits[-1]
+    yield from left_out(faults)
     if count := sum(x.saturated for x in fits):
         yield f"The recorder saturates: {count} samples lie at its ceiling, and were left out."
     if count := int(sum(x.bins.spikes[x.faults == ""].sum() for x in fits)):
