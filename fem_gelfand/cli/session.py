@@ -32,6 +32,7 @@ class Session:
     def __init__(self) -> None:
         self.after_stop = ""
         self._comm: Any = None
+        self._warned: set[str] = set()
         self.rank = 0
 
     @property
@@ -54,7 +55,9 @@ class Session:
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def warn(self, message: object, *_: Any, **__: Any) -> None:
-        if self.root:
+        """Say it once: what is repaired in a record warns as it loads, and again in the result."""
+        if self.root and str(message) not in self._warned:
+            self._warned.add(str(message))
             _complain(f"warning: {message}")
 
     def finish(self, status: int, message: str) -> int:
