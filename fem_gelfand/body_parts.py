@@ -66,7 +66,7 @@ def body_parts(
     inside = found.body.inside(found.prism, cells)
     progress.say(f"  the body has {found.body.cell_count:,} cells")
     empty = Empty(found, measured)
-    record = on_root(comm, lambda: read_heat(data, fit_amplitude, first_time, empty))
+    record = on_root(comm, lambda: read_heat(data, fit_amplitude, first_time, empty, empty.errors))
 
     survey, origin, length = record.survey, found.body.origin, found.body.length
     sides = (data.sources, survey.sources), (data.points, survey.points)

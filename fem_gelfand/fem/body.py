@@ -182,8 +182,11 @@ def _placed(mesh: Mesh, points: Array) -> tuple[Array, Array]:
     outside = np.setdiff1d(np.arange(len(points)), locate(mesh, points)[0])
     placed = points.copy()
     if len(outside):
-        X = pull_back(mesh, cells[outside], (points + steps)[outside])[0]
-        placed[outside] = push_forward(mesh, cells[outside], X)[0]
+        # The step ends on a straight facet, but under a curved one, where the point is the better start.
+        behind, starts = cells[outside], (points[outside], (points + steps)[outside])
+        ends = np.array([push_forward(mesh, behind, pull_back(mesh, behind, x)[0])[0] for x in starts])
+        nearer = np.linalg.norm(ends - points[outside], axis=-1).argmin(0)
+        placed[outside] = ends[nearer, np.arange(len(outside))]
     flat = mesh.ufl_domain().ufl_coordinate_element().degree == 1
     return placed, SLACK + flat * SAGITTA * mesh.h(mesh.topology.dim, cells)
 

@@ -23,8 +23,8 @@ MOST_CELLS = {2: 200_000, 3: 300_000}
 """Each rank factorises the whole body. At these counts that takes 2 to 4 GB."""
 CELLS_IN_A_CUBE = {2: 2.3, 3: 4.7}
 """How many simplices of a given size gmsh puts in a square or a cube of that side."""
-CELLS_IN_A_TURN = 12
-"""On a curved surface. Quadratic cells then follow it to 2e-4 of its radius."""
+CELLS_IN_A_TURN = {2: 24, 3: 12}
+"""On a curved surface. Quadratic cells then follow it to 1e-5 and 2e-4 of its radius."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +127,7 @@ def _generate(
     for field in mesher.field.list():
         mesher.field.remove(field)
     options = {"MeshSizeMin": 0, "MeshSizeMax": 1e22, "MeshSizeFactor": 1, "MeshSizeFromPoints": 0}
-    options |= {"MeshSizeExtendFromBoundary": 0, "MeshSizeFromCurvature": CELLS_IN_A_TURN}
+    options |= {"MeshSizeExtendFromBoundary": 0, "MeshSizeFromCurvature": CELLS_IN_A_TURN[dim]}
     options |= {
         "RecombineAll": 0,
         "SubdivisionAlgorithm": 0,

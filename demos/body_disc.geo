@@ -1,0 +1,3 @@
+// The body of body_disc.py, in mm.
+SetFactory("OpenCASCADE");
+Disk(1) = {0, 0, 0, 20};

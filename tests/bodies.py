@@ -1,0 +1,61 @@
+"""Small bodies, and closed forms of the field in them."""
+
+import numpy as np
+from mpi4py import MPI
+from scipy import optimize, special
+
+from fem_gelfand.models.body_plan import plan
+from fem_gelfand.problem.prism import Prism
+
+BOX = Prism(np.array([-1.0, -1.0]), np.array([1.0, 1.0]))
+LEAKAGE = 3.0
+DISC = "Disk(1) = {0, 0, 0, 1};"
+
+
+def ring(count, radius, turn=0.0):
+    angles = 2 * np.pi * (np.arange(count) + turn) / count
+    return radius * np.c_[np.cos(angles), np.sin(angles)]
+
+
+SOURCES, POINTS = ring(3, 0.9), ring(3, 1.0, 0.5)
+
+
+def geometry(folder, text=DISC, name="body.geo"):
+    path = folder / name
+    path.write_text(f'SetFactory("OpenCASCADE");\n{text}\n')
+    return path
+
+
+def planned(body, sources=SOURCES, points=POINTS, box=BOX, comm=MPI.COMM_SELF, scale=1.0):
+    """At unit diffusivity, for times from 0.05 to 1."""
+    every = np.ones((len(sources), len(points)), bool)
+    return plan(body, box, sources, points, every, (0.05, 1.0), (1.0, 0.0, LEAKAGE), comm, scale)
+
+
+def _roots(function, last=30):
+    x = np.linspace(1e-3, last, 600)
+    return [optimize.brentq(function, x[i], x[i + 1]) for i in np.flatnonzero(np.diff(function(x) > 0))]
+
+
+def in_disc(sources, points, times):
+    """(S, T, P) in the unit disc, by Bessel's series."""
+    (r, theta), (rho, phi) = ((np.hypot(*x.T), np.arctan2(*x.T)) for x in (sources, points))
+    u = 0
+    for m in range(20):
+        for k in _roots(lambda k, m=m: k * special.jvp(m, k) + LEAKAGE * special.jv(m, k), 22):
+            norm = np.pi / (1 + (m > 0)) * (1 + (LEAKAGE**2 - m**2) / k**2) * special.jv(m, k) ** 2
+            shapes = np.outer(special.jv(m, k * r), special.jv(m, k * rho)) * np.cos(
+                m * (theta[:, None] - phi)
+            )
+            u = u + shapes[:, None] / norm * np.exp(-(k**2) * times)[:, None]
+    return u
+
+
+def in_cube(sources, points, times):
+    """(S, T, P) in the unit square or cube: a product of one series an axis."""
+    k = np.array(_roots(lambda k: (LEAKAGE**2 - k**2) * np.sin(k) + 2 * LEAKAGE * k * np.cos(k)))
+    left, right = (
+        k * np.cos(k * x[..., None]) + LEAKAGE * np.sin(k * x[..., None]) for x in (sources, points)
+    )
+    decay = np.exp(-np.outer(times, k**2)) * 2 / (k**2 + LEAKAGE**2 + 2 * LEAKAGE)
+    return np.einsum("sik,tk,pik->stpi", left, decay, right).prod(-1)
