@@ -65,6 +65,7 @@ class CurveFit:
         unknowns: The solution of that linear problem, counted from `base`.
         noise, overruled: The law, and the factor by which it contradicts the stated one, or 1.
         faults: (curves,): a few words on each curve that the model cannot explain, or "".
+        drifts: Whether the unknowns are the drift since a reference run.
         size: The largest root mean square of z.
     """
 
@@ -74,7 +75,7 @@ class CurveFit:
     ) -> None:
         self.model, self._curves, self._reference = model, curves, reference
         self.scale: float = curves.scale
-        self.saturated, self.overruled = curves.saturated, 1.0
+        self.saturated, self.overruled, self.drifts = curves.saturated, 1.0, reference is not None
         self.base = np.zeros((len(model.sources), PARAMETERS))
         self.base[:, GAIN] = stated.gain
         if reference:

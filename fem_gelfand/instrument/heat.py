@@ -163,7 +163,7 @@ def _record(
         slopes=slopes,
         traces=traces,
         power=power,
-        units=Units(length, data.diffusivity, data.background, free, len(fits) > 1),
+        units=Units(length, data.diffusivity, data.background, free),
     )
 
 

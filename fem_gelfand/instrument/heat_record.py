@@ -27,7 +27,6 @@ class Units:
     diffusivity: float
     background: float
     free_amplitude: bool
-    reference: bool
 
     @property
     def time(self) -> float:
@@ -136,7 +135,7 @@ class HeatRecord:
                 name, directions[..., kind] / unit, None, 0.0, spreads[kind] / 2 * unit, most * unit, cause
             )
 
-        if units.reference:
+        if fit.drifts:
             # An error of the medium is the same in both runs, and cancels.
             directions[..., [DIFFUSIVITY, BACKGROUND]] = 0
         gain, growth = shared[:, GAIN].mean(), 1 / self.modes.duration

@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.curve_fit import CurveFit
-from fem_gelfand.instrument.curve_model import DIFFUSIVITY, MODES
+from fem_gelfand.instrument.curve_model import DIFFUSIVITY, GAIN, MODES
 from fem_gelfand.problem.time_modes import COUNT, TimeModes
 
 Basis = Callable[[Array], Array]
@@ -85,7 +85,10 @@ class Field(Linearised):
 
     def modes(self, modes: TimeModes, size: float) -> tuple[Array, Array]:
         """The coefficients of z and their precision, which holds the doubt of each curve's own unknowns."""
-        spreads = self.fit.unknowns.spreads
+        spreads = self.fit.unknowns.spreads.copy()
+        if self.fit.drifts:
+            # A drift of the gain may pass for z, so that the lack of evidence for it proves nothing.
+            spreads[GAIN] = max(spreads[GAIN], size)
         own = self.jacobian[..., spreads > 0] * spreads[spreads > 0]
         columns = np.concatenate([self.of_z(modes), self.data[..., None]], 2)
         if own.size:
