@@ -104,7 +104,7 @@ def invert(
         if refine:
             with progress.phase("stage 2: refinement"):
                 a = np.zeros(parts.cells) if refinement.from_zero else result.a / parts.record.unit
-                method = GaussNewton(solver, refinement.weight, parts.share, comm)
+                method = GaussNewton(solver, refinement.weight, parts.shares, comm)
                 refined = stage.refine(parts.bands, a, method, refinement.max_steps, store, progress)
                 result = _refined(result, refined, parts, limits)
         return Result.of(result)

@@ -49,7 +49,7 @@ class Parts:
         cells: The shape of a.
         bands: They build stage 2's models and observations, in the order of fitting.
         medium: The keys of the record that describe the medium, for a warning.
-        share: The prior's weight is this many times the number of modes that the data determine, over R(a).
+        shares: The range of the rule for the prior's weight.
         identity: What the result depends on beside the record and the settings, for the checkpoint.
     """
 
@@ -57,7 +57,7 @@ class Parts:
     cells: tuple[int, ...]
     bands: Sequence[Band]
     medium: str
-    share: float = 1.0
+    shares: tuple[float, float] = (1.0, 1.0)
     body: Outline | None = None
     identity: dict[str, Any] = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)
@@ -133,4 +133,7 @@ def pick_parts(
         return model, heat.observations(model.interpolation, limit)
 
     # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
-    return Parts(heat, cells, [band], "`diffusivity` or `background`", 2.0 if data.prism.dim == 2 else 1.0)
+    most = 2.0 if data.prism.dim == 2 else 1.0
+    # One source cannot tell an intricate shape from a blob; several can, if the prior lets them.
+    shares = max(most / len(heat.survey.sources), 0.5), most
+    return Parts(heat, cells, [band], "`diffusivity` or `background`", shares)

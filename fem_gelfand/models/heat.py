@@ -20,7 +20,7 @@ RESOLUTIONS = {
     2: ((Resolution(4, 5, 3.5), 1e4), (Resolution(5, 6, 4), 6e4), (Resolution(5, 8, 5), 1.5e5)),
     3: ((Resolution(4, 4, 3.2), 1.5e4), (Resolution(4, 5, 3.5), 3e4)),
 }
-"""By dimension: meshes, each with one source's signal-to-noise ratio at which its error is about the noise."""
+"""By dimension: meshes, each with the signal-to-noise ratio of a source at which its error is the noise."""
 ROUGH = ((Resolution(3, 3, 2), 20.0), (Resolution(4, 4, 3), np.inf))
 """Meshes, each with the largest |a| at which it gives the change of the Jacobian with a to about 2%."""
 ROUGH_TOLERANCE = 5e-4

@@ -11,6 +11,7 @@ from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.refinement.fit import Fit, Residual
 from fem_gelfand.refinement.least_squares import LeastSquares, Nudge
 from fem_gelfand.refinement.spectrum import Spectrum
+from fem_gelfand.refinement.weight import WeightRule
 
 TOLERANCE = 0.03
 """Of the relative change of a in the last step."""
@@ -44,12 +45,12 @@ class GaussNewton:
     """The steps.
 
     Attributes:
-        weight: β, or None to make β R(a) `share` times the number of modes that the data determine.
+        weight, shares: As `WeightRule` takes them.
     """
 
     solver: LeastSquares
     weight: float | None
-    share: float
+    shares: tuple[float, float]
     comm: MPI.Comm
 
     def steps(self, fit: Fit, a: Array, noise: float, final: bool) -> Iterator[Iterate]:
@@ -80,27 +81,19 @@ class GaussNewton:
     def _step(self, fit: Fit, a: Array, residual: Residual, noise: float, final: bool, slow: int) -> Iterate:
         spectrum, solver, prior = fit.linearise(), self.solver, self.solver.prior
         jacobian, r = spectrum.jacobian, residual.modes
-        # No smaller coefficient could show in the data, or explain the misfit.
-        least = max(1.0, abs(r[0])) / np.sqrt(spectrum.powers[0] * a.size)
-        least_penalty = prior.least(least)
-
-        def rule(a: Array) -> tuple[float, float]:
-            size = max(rms(a), least)
-            budget = self.share * spectrum.determined(size / noise) / prior.degree
-            return noise**2 * (self.weight or budget / max(prior(a), least_penalty)), size
-
+        rule = WeightRule(self.weight, self.shares, prior, spectrum, r, noise)
         solver.pose(jacobian, r, a)
         target, twin, weight = solver.solve(a, rule, 5e-3)
         if final and (noise == 1 or slow):
-            # The minimiser feels the Jacobian through the residual that it leaves, so that product is made exact.
-            left = r - solver.predicted(twin - a)
+            # The minimiser feels the Jacobian by the residual that it leaves: make that product exact.
+            left = solver.residual(twin)
             left /= max(np.linalg.norm(left), 1e-300)
             solver.correct(left, fit.gradient(left))
             target, twin, weight = solver.solve(target, rule, 4e-4)
-        size = rule(target)[1]
+        size = rule.size(target)
         nudge = Nudge(target, jacobian, self.solver.bounds, size, self.comm)
         direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
-        small = rms(direction) <= TOLERANCE * size + least / 10
+        small = rms(direction) <= TOLERANCE * size + rule.least / 10
         merit, predicted = r @ r / 2 + weight * prior(a), solver.predicted(direction)
         for length in 0.5 ** np.arange(7):
             trial, expected = (a + length * direction).clip(*self.solver.bounds), r - length * predicted

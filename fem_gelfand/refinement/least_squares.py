@@ -56,13 +56,17 @@ class LeastSquares:
         """The corrected Jacobian times a change of a."""
         return self._jacobian @ change.ravel() + self._left * (self._right @ change.ravel())
 
+    def residual(self, x: Array) -> Array:
+        return self._residual - self.predicted(x - self._origin)
+
     def solve(
-        self, a: Array, rule: Callable[[Array], tuple[float, float]], tolerance: float
+        self, a: Array, rule: Callable[[Array, Array | None], tuple[float, float]], tolerance: float
     ) -> tuple[Array, Array, float]:
         """Minimise the misfit plus β R(x) within the bounds, from `a`.
 
         Args:
-            rule: From the present x to β and to the size of x. It is applied until they agree.
+            rule: From the present x, and its residual once there is one, to β and to the size of x.
+                It is applied until they agree.
             tolerance: Of the relative change of x in a round.
 
         Returns:
@@ -70,9 +74,9 @@ class LeastSquares:
         """
         prior, differences, fit = self.prior, self.prior.differences, self._ridge
         slope, bounded = differences(a), a.clip(*self.bounds)
-        for _ in range(60):
+        for turn in range(60):
             before = bounded
-            weight, size = rule(bounded)
+            weight, size = rule(bounded, self.residual(a) if turn else None)
             change = size / 7
             stiffness = prior.stiffness(bounded, change)
             fit.centre(

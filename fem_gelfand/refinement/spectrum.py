@@ -31,12 +31,12 @@ class Spectrum:
         self._gram = total(comm, part @ part.T)
         self.powers = shifted_root(self._gram, 1e-16 * self._gram.trace() + 1e-300).diagonal() ** 2
 
-    def determined(self, size: float) -> float:
-        """About the number of modes that stand above the noise."""
-        return float((self.powers / (size**-2 + self.powers)).sum())
+    def determined(self, size: float) -> Array:
+        """(m,): how far each mode stands above the noise, from 0 to 1. The sum counts the determined ones."""
+        return self.powers / (size**-2 + self.powers)
 
     def resolved(self, size: float) -> Array:
-        """(N,): the share of each cell's variance that the data explain. It adds up to that number."""
+        """(N,): the share of each cell's variance that the data explain. It adds up to the same count."""
         root = shifted_root(self._gram, size**-2)
         return joined(
             self._comm, (solve_triangular(root, self._part, lower=True, check_finite=False) ** 2).sum(0)

@@ -1,0 +1,51 @@
+"""The weight β of the prior, chosen from the data."""
+
+import numpy as np
+
+from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.refinement.priors import Prior
+from fem_gelfand.refinement.spectrum import Spectrum
+
+LEFT_OVER = 0.5
+"""The prior is eased while the determined modes keep more than this share of their noise as a residual."""
+
+
+class WeightRule:
+    """β makes a·∇R a share of the number γ of modes that the data determine.
+
+    With a share of 1 and a quadratic prior that is the weight of the greatest evidence.
+
+    Args:
+        fixed: The user's β, which overrides the rule.
+        shares: The least and the greatest share. Between them, the residual decides.
+        residual: The one that the step begins with.
+        noise: The factor on the noise in this step.
+
+    Attributes:
+        least: No smaller coefficient could show in the data, or explain the residual.
+    """
+
+    def __init__(
+        self,
+        fixed: float | None,
+        shares: tuple[float, float],
+        prior: Prior,
+        spectrum: Spectrum,
+        residual: Array,
+        noise: float,
+    ) -> None:
+        self._fixed, self._shares, self._prior, self._spectrum, self._noise = fixed, shares, prior, spectrum, noise
+        self.least = max(1.0, abs(residual[0])) / np.sqrt(spectrum.powers[0] * spectrum.jacobian.shape[1])
+        self._least_penalty, self._share = prior.least(self.least), float(np.sqrt(np.prod(shares)))
+
+    def size(self, a: Array) -> float:
+        return max(rms(a), self.least)
+
+    def __call__(self, a: Array, residual: Array | None) -> tuple[float, float]:
+        """β for data whose noise is the stated one times the factor, and the size of `a`."""
+        determined = self._spectrum.determined(self.size(a) / self._noise)
+        if residual is not None:
+            left = determined @ (residual / self._noise) ** 2 / determined.sum()
+            self._share = float(np.clip(self._share * LEFT_OVER / max(left, 1e-6), *self._shares))
+        penalty = self._prior.degree * max(self._prior(a), self._least_penalty)
+        return self._noise**2 * (self._fixed or self._share * float(determined.sum()) / penalty), self.size(a)
