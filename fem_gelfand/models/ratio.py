@@ -27,13 +27,8 @@ class RatioStepper:
     def __init__(self, space: RatioSpace, clock: Clock) -> None:
         self.space, self.clock = space, clock
         slabs, lines = space.slabs, space.lines
-        # Only the terms along x1 couple the ranks. The others are faster as small dense factors.
-        # As the parts of one complex matrix, the two get the same pattern of entries.
-        first = sparse.csr_array((lines[0].diffusion + 1j * lines[0].transport)[slabs.planes])
-        both = sparse.kron(first, sparse.eye_array(slabs.size // slabs.shape[0]), "csr")
-        columns = (slabs.local_size, slabs.size)
-        self._diffusion, self._transport = (to_petsc(m, columns, slabs.comm) for m in (both.real, both.imag))
-        self._product = Product(self._diffusion.duplicate(copy=True))
+        # PETSc takes the terms along x1 where they couple ranks. All others are faster as small dense factors.
+        self._coupling = _Coupling(space) if slabs.comm.size > 1 else None
         self._inverses = {
             n: Diagonalisation(
                 slabs, [line.operator(t) for line in lines], clock.differences[n, n], rough=True
@@ -78,11 +73,9 @@ class RatioStepper:
         fixed: Array | None,
     ) -> Array:
         slabs, batch = self.space.slabs, len(right)
-        matrix, same = self._product.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        self._diffusion.copy(matrix, same)
-        matrix.axpy(1 / self.clock.times[n], self._transport, same)
-        diagonal = self.clock.differences[n, n] - a
-        factors = [line.operator(self.clock.times[n]) for line in self.space.lines[1:]]
+        diagonal, t = self.clock.differences[n, n] - a, self.clock.times[n]
+        factors = [line.operator(t) for line in self.space.lines[self._coupling is not None :]]
+        coupled = self._coupling.at(t) if self._coupling else None
 
         def free(w: Array) -> Array:
             if fixed is not None:
@@ -91,8 +84,9 @@ class RatioStepper:
 
         def operator(flat: Array) -> Array:
             w = flat.reshape(right.shape)
-            product = self._product(w, transpose)
-            product += diagonal * w
+            product = diagonal * w
+            if coupled:
+                product += coupled(w, transpose)
             for axis, factor in enumerate(factors, -len(factors)):
                 term = along(factor.T if transpose else factor, w.reshape(batch, *slabs.local_shape), axis)
                 product += term.reshape(w.shape)
@@ -107,5 +101,29 @@ class RatioStepper:
         return guess + self._krylov.solve(operator, preconditioner, free(right) - operator(guess), tolerance)
 
     def destroy(self) -> None:
-        for item in (self._diffusion, self._transport, self._product, self._krylov):
+        self._krylov.destroy()
+        if self._coupling:
+            self._coupling.destroy()
+
+
+class _Coupling:
+    """-∂²/∂x1² + (x1/t) ∂/∂x1 on the slabs."""
+
+    def __init__(self, space: RatioSpace) -> None:
+        slabs, line = space.slabs, space.lines[0]
+        # As the parts of one complex matrix, the two get the same pattern of entries.
+        first = sparse.csr_array((line.diffusion + 1j * line.transport)[slabs.planes])
+        both = sparse.kron(first, sparse.eye_array(slabs.size // slabs.shape[0]), "csr")
+        columns = (slabs.local_size, slabs.size)
+        self._diffusion, self._transport = (to_petsc(m, columns, slabs.comm) for m in (both.real, both.imag))
+        self._product = Product(self._diffusion.duplicate(copy=True))
+
+    def at(self, t: float) -> Product:
+        matrix, same = self._product.matrix, PETSc.Mat.Structure.SAME_NONZERO_PATTERN
+        self._diffusion.copy(matrix, same)
+        matrix.axpy(1 / t, self._transport, same)
+        return self._product
+
+    def destroy(self) -> None:
+        for item in (self._diffusion, self._transport, self._product):
             item.destroy()

@@ -16,7 +16,8 @@ class Term:
 
     Attributes:
         name: Its key under `instrument` in the summary. A shared and a per-curve term have different ones.
-        direction: (curves, m), for a change of 1 in the unit that is reported.
+        direction: (curves, m), for a change of 1 in the unit that is reported. A shared term may have
+            (curves, m, k), for k unknowns a group.
         group: (curves,): which of a few shared unknowns each curve has; None if each has its own.
         centre: What the instrument has already taken out: one number, or one for each unknown.
         spread: The least standard deviation: 0 lets the evidence drop the family, infinity frees it.

@@ -14,7 +14,7 @@ from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.whitening import Whitening
 from fem_gelfand.runtime.progress import Progress
 
-STALE = float(__import__("os").environ.get("ST", 0.2))
+STALE = 0.2
 """Rows that are off by this share are renewed. A step errs by about as much, which the next one mends."""
 BATCH = {2: 50, 3: 6}
 """Rough solves at once: enough to hide the cost of a call, few enough to stay in the cache."""
@@ -73,7 +73,6 @@ class Fit:
         change = np.linalg.norm(self._change(rough, sample), axis=1) / np.linalg.norm(
             self._first[sample], axis=1
         )
-        print("rel", rms(change), 1)
         if rms(change) > STALE:
             return Spectrum(self._first + self._change(rough, np.arange(count)), self._comm)
         return self._first_spectrum

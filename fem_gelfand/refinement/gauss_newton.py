@@ -15,6 +15,8 @@ from fem_gelfand.refinement.weight import WeightRule
 
 TOLERANCE = 0.03
 """Of the relative change of a in the last step."""
+NEGLIGIBLE = 0.05
+"""The noise moves the minimum by ½ a determined mode. A failed step that promised this share of it is moot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,6 +97,7 @@ class GaussNewton:
         direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
         small = rms(direction) <= TOLERANCE * size + rule.least / 10
         merit, predicted = r @ r / 2 + weight * prior(a), solver.predicted(direction)
+        promised = merit - (r - predicted) @ (r - predicted) / 2 - weight * prior(a + direction)
         for length in 0.5 ** np.arange(7):
             trial, expected = (a + length * direction).clip(*self.solver.bounds), r - length * predicted
             try:
@@ -113,6 +116,8 @@ class GaussNewton:
                 change = rms(trial - a) / max(rms(trial), rms(a), 1e-300)
                 stuck = slow > 1 and _is_slow(residual, found)
                 return Iterate(trial, found, weight, noise, spectrum, size / noise, change, settled, stuck)
+            if final and noise == 1 and promised < NEGLIGIBLE * spectrum.determined(size).sum() / 2:
+                return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
         return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, False, True)
 
 

@@ -15,7 +15,8 @@ def columns(term: Term, curves: Array | slice = slice(None)) -> Array:
     """(curves, m, unknowns): what each of a shared term's unknowns does to some curves."""
     assert term.group is not None
     member = term.group[curves, None] == np.arange(term.group.max() + 1)
-    return term.direction[curves, :, None] * member[:, None]
+    directions = np.atleast_3d(term.direction[curves])
+    return (directions[:, :, None] * member[:, None, :, None]).reshape(*directions.shape[:2], -1)
 
 
 class Whitening:
