@@ -11,7 +11,8 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.instrument.wave_record import Record, latest_heat_time, scattered_record, too_short
+from fem_gelfand.instrument.wave_curves import latest_heat_time, too_short
+from fem_gelfand.instrument.wave_record import Record, scattered_record
 from fem_gelfand.problem.measurements import Measurements
 
 HEAT_TIMES = 48
@@ -64,7 +65,7 @@ def heat_data(record: Record, data: Measurements) -> Measurements:
         )
 
     length, count = record.length, len(data.points)
-    amplitude = data.amplitude * float(np.exp(np.log(abs(record.calibration.strengths)).mean()))
+    amplitude = data.amplitude * record.calibration.strength
     traces = np.full((len(survey.sources), len(t), len(survey.points)), np.nan)
     values *= amplitude / length ** (survey.prism.dim + slopes)
     traces[survey.pairs[:, 0], :, survey.pairs[:, 1]] = np.where(usable, values, np.nan).T

@@ -5,8 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument.heat import read_heat
+from fem_gelfand.instrument.noise import per_deviation
 from fem_gelfand.instrument.transform import heat_data
 from fem_gelfand.instrument.wave_band import Windows, windows
 from fem_gelfand.instrument.wave_record import Record, scattered_record
@@ -37,6 +39,10 @@ class WaveRecord:
     def survey(self) -> Survey:
         return self.scattered.survey
 
+    @property
+    def faults(self) -> dict[str, Array]:
+        return self.scattered.faults
+
     def fits(self) -> list[TraceFits]:
         """For stage 1: one for each source, or none if the record has no usable transform."""
         return list(self.transformed)
@@ -49,7 +55,11 @@ def read_wave(data: Measurements, fit_amplitude: bool = False, first_time: float
         fits, reason = read_heat(heat_data(record, data), exact_noise=True).fits(), ""
     except InputError as error:
         fits, reason = [], str(error)
-    strength = np.exp(np.log(abs(record.calibration.strengths)).mean())
-    summary = {"amplitude": data.amplitude * float(strength)}
+    summary = {
+        "amplitude": data.amplitude * record.calibration.strength,
+        "speed": record.speed,
+        "noise": record.noise.relative * per_deviation(data),
+        "noise_floor": record.noise.floor,
+    }
     unit = (record.speed / record.length) ** 2
     return WaveRecord(record, windows(record), unit, record.warnings, summary, tuple(fits), reason)

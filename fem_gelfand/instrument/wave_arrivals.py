@@ -5,14 +5,15 @@ convolved with an unknown function, so the front fixes gain and delay whatever a
 clear of its error is taken out here. Stage 2 fits the small remainder, in which the data are linear.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.special import chdtri, ndtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.roughness import MEDIAN_OF_NORMAL, column_medians
-from fem_gelfand.instrument.wave_curves import FALSE_ALARMS, Curves
+from fem_gelfand.instrument.noise_law import FALSE_ALARMS, MEDIAN_OF_NORMAL
+from fem_gelfand.instrument.roughness import column_medians
+from fem_gelfand.instrument.wave_curves import Curves
 
 SIGNIFICANT = float(-ndtri(FALSE_ALARMS / 2))
 SHAPE_ERROR = 1e-3
@@ -41,7 +42,6 @@ class Calibration:
         strengths: (S,): factors on the stated amplitude.
         speed: The factor on the stated speed.
         unheard: (curves,): whether a curve lacks the first arrival that the others show.
-        misfit: The median χ² a sample of the fronts, or NaN if none was recorded.
     """
 
     strengths: Array
@@ -51,7 +51,15 @@ class Calibration:
     delays: Family
     offsets: Family
     unheard: Array
-    misfit: float
+
+    @property
+    def strength(self) -> float:
+        """The geometric mean over the sources."""
+        return float(np.exp(np.log(abs(self.strengths)).mean()))
+
+    def of(self, curves: Array) -> "Calibration":
+        gains, delays, offsets = (Family(x.values[curves], x.error) for x in (self.gains, self.delays, self.offsets))
+        return replace(self, gains=gains, delays=delays, offsets=offsets, unheard=self.unheard[curves])
 
 
 def calibrate(curves: Curves, free_strength: bool) -> Calibration:
@@ -59,24 +67,24 @@ def calibrate(curves: Curves, free_strength: bool) -> Calibration:
     survey, r, onsets = curves.survey, curves.direct.distances, curves.arrivals("first")
     delays = _picks(curves, _offsets(curves, onsets - r / 2).values)
     offsets = _offsets(curves, onsets + delays - curves.width)
-    (gains, delays), noise, bias, misfit = _fronts(curves, offsets.values, delays)
+    (gains, delays), noise, bias, most = _fronts(curves, offsets.values, delays)
 
     own = survey.pairs[:, :1] == np.arange(len(survey.sources))
     heard = np.isfinite(noise[0])
     typical = np.nan_to_num(column_medians(np.where(own & heard[:, None], gains[:, None], np.nan)), nan=1)
     typical[typical == 0] = 1
-    unheard = heard & (gains / (own @ typical) < FAINTEST_GAIN)
+    unheard = np.where(heard, gains / (own @ typical) < FAINTEST_GAIN, most < abs(own @ typical) / 2)
     noise[:, unheard] = np.inf
 
     line = np.c_[np.ones_like(r), r]
     (delay, slowness), own_delays = _pooled(delays, noise[1], bias[1], line, False)
     speed = 1 / (1 + max(slowness, -0.9))
     # A faster wave is also fainter.
-    gains = gains * speed ** ((survey.prism.dim + 1) / 2 + survey.slopes[survey.pairs[:, 1]])
+    gains = gains * speed ** ((survey.prism.dim + 1) / 2 + curves.slopes)
     logs = np.log(abs(gains).clip(1e-300))
     strengths, own_gains = _pooled(logs, noise[0], bias[0], own.astype(float), free_strength)
     strengths = np.sign(typical) * np.exp(strengths)
-    return Calibration(strengths, float(delay), float(speed), own_gains, own_delays, offsets, unheard, misfit)
+    return Calibration(strengths, float(delay), float(speed), own_gains, own_delays, offsets, unheard)
 
 
 def _offsets(curves: Curves, until: Array) -> Family:
@@ -118,12 +126,12 @@ def _picks(curves: Curves, offsets: Array) -> Array:
     return np.where(clear & (abs(delays - shared) > step), delays, shared)
 
 
-def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array, Array, float]:
+def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array, Array, Array]:
     """Each front's gain and delay by a robust fit, from rough `delays`.
 
     Returns:
         Both as (2, curves); the variances of the gain's logarithm and of the delay that come from noise,
-        infinite where there is no fit; those that come from scattering; and the median χ² a sample.
+        infinite where there is no fit; those that come from scattering; and the greatest credible |gain|.
     """
     direct, width, count = curves.direct, curves.width, len(delays)
     low, high = (
@@ -152,7 +160,7 @@ def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array
         sizes = np.maximum(abs(gains), FAINTEST_GAIN * (np.median(abs(gains)) or 1))
         scattered = direct(lags - steps[:, None, None], gates, -1)
         basis = np.stack([wave, -width * direct(lags, gates, 1), *scattered], -1).swapaxes(0, 1)
-        variance = ((curves.noise * values) ** 2 + curves.floor**2) / sizes**2 + (
+        variance = ((curves.noise * gains * wave) ** 2 + curves.floor**2) / sizes**2 + (
             SHAPE_ERROR * direct.peaks
         ) ** 2
         target, weights = (values / sizes).T, (valid / variance).T
@@ -180,8 +188,10 @@ def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array
     noise = np.diagonal(np.linalg.inv(normal[:, :2, :2]), 0, 1, 2).T * units
     # A ray through the thick of a has about twice the typical step.
     bias = 4 * (errors[:, :2].T * units - noise).clip(0)
-    typical = float(np.median(misfit[judged])) if judged.any() else np.nan
-    return np.array([fit[:, 0] * sizes, delays]), np.where(clear, noise, np.inf), bias, typical
+    most = np.where(judged, (abs(fit[:, 0]) + SIGNIFICANT * np.sqrt(errors[:, 0])) * sizes, np.inf)
+    # Without a sample of the front, only the prior would bound the gain.
+    most[(valid & (abs(wave) > 0.3 * direct.peaks)).sum(0) < 2] = np.inf
+    return np.array([fit[:, 0] * sizes, delays]), np.where(clear, noise, np.inf), bias, most
 
 
 def _pooled(values: Array, noise: Array, bias: Array, design: Array, free: bool) -> tuple[Array, Family]:
@@ -214,7 +224,8 @@ def _own(values: Array, variance: Array) -> Family:
     """Values that scatter more than their errors explain, shrunk towards 0 by the share that is error."""
     known = np.isfinite(variance)
     squares, count = float((values[known] ** 2 / variance[known]).sum()), int(known.sum())
-    if not count or squares < chdtri(count, FALSE_ALARMS):
+    # The errors are themselves estimates, and those of a robust fit fall a quarter short.
+    if not count or squares < 1.5 * chdtri(count, FALSE_ALARMS):
         return Family(np.zeros(len(values)), 0.0)
     spread = (squares - count) / (1 / variance[known]).sum()
     shares = np.where(known, spread / (spread + variance), 0)

@@ -152,6 +152,7 @@ def _terms(
     sources, groups = np.unique(source, return_inverse=True)
     strengths = np.log(abs(found.strengths[sources]))
     fewer = float(np.sqrt(mean.shape[0] / mean.shape[1]))  # A receiver's error is a mean of its sensors'.
+    unit = float(np.median(record.units * abs(found.strengths[record.survey.pairs[:, 0]])))
     linear = 0.3 * record.width * second
 
     def free(taken_out: bool) -> float:
@@ -170,8 +171,8 @@ def _terms(
              "the gains of the curves differ by {}"),
         Term("delays", delay / second, None, mean @ found.delays.values * stated,
              found.delays.error * stated * fewer, linear, "the clocks of the curves differ by {}"),
-        Term("offsets", offset, None, mean @ found.offsets.values, found.offsets.error * fewer,
-             cause="the curves have offsets"),
+        Term("offsets", offset / unit, None, mean @ (found.offsets.values * record.units),
+             found.offsets.error * unit * fewer),
     )  # fmt: skip
 
 

@@ -1,4 +1,4 @@
-"""The samples of a wave record, curve by curve, and the samples that are broken.
+"""The samples of a wave record, curve by curve.
 
 Everything here is dimensionless: the speed is 1, the unit of length is the prism's `length`, and each
 source has the strength 1, all as stated.
@@ -7,15 +7,14 @@ source has the strength 1, all as stated.
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import ndtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.roughness import column_medians
-from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
+from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 
-FALSE_ALARMS = 1e-3
-"""The chance that one test finds a fault in a sound record."""
+WIDEST = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,22 +24,31 @@ class Curves:
     Attributes:
         gates: (M, 1), or None for samples of an instant.
         values: (M, curves), with NaN in gaps.
-        noise, floor: (curves,): standard deviations, relative to a sample and absolute.
+        reference: The same of the reference run, if there is one.
+        units: (curves,): the user's value of a 1.
         pulses: One for each source.
+        noise, floor: (curves,): standard deviations, relative to a sample and absolute.
     """
 
     survey: Survey
     times: Array
     gates: Array | None
     values: Array
-    noise: Array
-    floor: Array
+    reference: Array | None
+    units: Array
     pulses: list[Pulse]
     direct: DirectWave
+    noise: Array
+    floor: Array
 
     @property
     def width(self) -> float:
         return min(pulse.width for pulse in self.pulses)
+
+    @property
+    def slopes(self) -> Array:
+        """(curves,): whether each is of an x1-derivative."""
+        return self.survey.slopes[self.survey.pairs[:, 1]]
 
     def arrivals(self, moment: str) -> Array:
         """(curves,): when the pulse's `first`, `peak` or `end` reaches each sensor."""
@@ -48,38 +56,59 @@ class Curves:
         return self.direct.distances + times[self.survey.pairs[:, 0]]
 
 
-def saturated(values: Array) -> Array:
-    """Which samples (M, curves) lie on a rail: a curve's extreme that it holds for three samples on end."""
-    found = np.zeros(values.shape, bool)
-    high, low = np.fmax.reduce(values), np.fmin.reduce(values)
-    # A curve also rests at its level before the arrival, where it starts.
-    start = values[np.isfinite(values).argmax(0), np.arange(values.shape[1])]
-    for extreme in (high, low):
-        on = (values == extreme) & (abs(extreme - start) > 0.01 * (high - low))
-        rails = extreme[(on[2:] & on[1:-1] & on[:-2]).any(0)]
-        found |= on & np.isin(extreme, rails)
-    return found
+def wave_curves(data: Measurements, pairs: Array, first_time: float) -> Curves:
+    """The curves of some (source, sensor) `pairs`, as yet without noise. Neumann sensors count last."""
+    length, origin, rate = data.prism.length, data.sources[0], data.speed / data.prism.length
+    face = data.points[:0] if data.neumann_points is None else data.neumann_points
+    points = (np.r_[data.points, face] - origin) / length
+    slopes = np.arange(len(points)) >= len(data.points)
+    survey = Survey(data.prism.dimensionless(origin), (data.sources - origin) / length, points, slopes, pairs)
+
+    pulses, times = pulses_of(data, rate), data.times * rate
+    if (width := max(pulse.width for pulse in pulses)) > WIDEST:
+        raise InputError(
+            f"The pulse is too wide: in one `pulse_width` a wave travels {width:.3g} times the prism's size, "
+            f"and {WIDEST} is the most that shows a. Check `pulse_width` and `speed`, or use a shorter pulse."
+        )
+    distances = np.linalg.norm(survey.offsets(), axis=1)
+    farthest, peak = distances.max(), max(pulse.peak for pulse in pulses)
+    # Later samples weigh less than exp(-16) in the transform at its latest time.
+    latest = peak + np.sqrt(farthest**2 + 64 * latest_heat_time(farthest))
+    rows = np.flatnonzero((times <= latest) & (data.times >= (first_time or -np.inf)))
+    if np.count_nonzero(times > peak + np.quantile(distances, 0.9)) < 2:
+        raise too_short(data)
+    if np.count_nonzero(times[rows] > peak + np.median(distances)) < 2:
+        raise InputError(
+            f"The wave record has no samples from t = {max(first_time, 0):.3g} to {latest / rate:.3g}, while "
+            "the prism still answers. Check `speed`, `times` and the first time."
+        )
+
+    (source, sensor), slope = pairs.T, slopes[pairs[:, 1]]
+    scales = np.array([pulse.scale for pulse in pulses])
+    units = data.amplitude * scales[source] * length ** (1.0 - data.prism.dim - slope) / data.speed
+
+    def samples(*keys: str) -> Array:
+        values = np.full((len(rows), len(pairs)), np.nan)
+        for key, own, first in zip(keys, (~slope, slope), (0, len(data.points)), strict=False):
+            values[:, own] = data.stacked(key)[:, rows[0] : rows[-1] + 1][source[own], :, sensor[own] - first].T
+        return values / units
+
+    gates = None if data.gate is None else np.broadcast_to(data.gate, times.shape)[rows, None] * rate
+    runs = samples("dirichlet", "neumann"), None if data.reference is None else samples("reference")
+    direct, zeros = DirectWave(survey, pulses, times[rows[-1]]), np.zeros(len(pairs))
+    return Curves(survey, times[rows], gates, *runs, units, pulses, direct, zeros, zeros)
 
 
-def spikes(curves: Curves, rest: Array, variance: Array) -> Array:
-    """Which samples (M, curves) of the scattered wave stand off their neighbours by more than noise could."""
-    # What a gain or a delay that is a little wrong leaves of the direct wave's front is no spike.
-    direct = curves.values - rest
-    sharp = np.nan_to_num(np.diff(direct, 2, 0, direct[:1], direct[-1:]))
-    least = (0.03 * sharp) ** 2 + (1e-4 * curves.direct.peaks) ** 2
-    variance = variance + least
-    limit = -ndtri(FALSE_ALARMS / (2 * rest.size))
-    # Only a sample that fails the test against one of its neighbours, or has a gap for it, can be a spike.
-    jumps = ~(np.diff(rest, axis=0) ** 2 <= limit**2 / 2 * np.minimum(variance[1:], variance[:-1]))
-    suspect = np.pad(jumps, ((1, 0), (0, 0)), "edge") | np.pad(jumps, ((0, 1), (0, 0)), "edge")
-    rows, columns = np.nonzero(suspect & np.isfinite(rest))
-    near = np.pad(np.arange(len(rest)), 6, "reflect")[rows + np.arange(13)[:, None]]
-    around = rest[near, columns]
-    departure = abs(around[6] - column_medians(around[4:9]))
-    # The trace's own steps count as noise, so that coarse sampling or understated noise makes no spikes.
-    steps = column_medians(abs(np.diff(around, axis=0)))
-    spread = np.fmax(np.sqrt(np.fmax(column_medians(variance[near[4:9], columns]), least[rows, columns])), steps)
-    found = np.zeros(rest.shape, bool)
-    # The median of five has a third of a sample's variance.
-    found[rows, columns] = departure > limit * np.sqrt(4 / 3) * spread
-    return found
+def latest_heat_time(farthest: float) -> float:
+    """Beyond this the heat traces tell nothing new, with the farthest sensor at that distance."""
+    return max(4.0, 2 * farthest)
+
+
+def too_short(data: Measurements) -> InputError:
+    """The refusal of a record that ends before the prism has answered."""
+    arrival = np.linalg.norm(data.points - data.sources[:, None], axis=-1).max() / data.speed
+    enough = arrival + 2 * data.prism.length / data.speed + max(x.last for x in pulses_of(data, 1.0))
+    return InputError(
+        f"The wave record is too short: it ends at t = {data.times[-1]:.3g}, and the pulse reaches the "
+        f"farthest sensor at t = {arrival:.3g}. Record until t = {enough:.3g} or later, and check `speed`."
+    )

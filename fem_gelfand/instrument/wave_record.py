@@ -1,26 +1,27 @@
 """A wave record less the instrument and the direct wave, on evenly spaced times, with each value's variance.
 
-The scattered wave is small and smooth where the full one has a sharp front, so it can be
-interpolated across gaps. Everything here is dimensionless, by the fitted speed and strengths.
+Everything here is dimensionless, by the fitted speed and strengths.
 """
 
-from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import sparse
 
-from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.instrument.noise import noise_levels, suspect_sensors
-from fem_gelfand.instrument.wave_arrivals import SIGNIFICANT, Calibration, Family, calibrate
-from fem_gelfand.instrument.wave_curves import Curves, saturated, spikes
+from fem_gelfand.instrument.curves import flat_faults
+from fem_gelfand.instrument.noise_law import Noise
+from fem_gelfand.instrument.wave_arrivals import SIGNIFICANT, Calibration, calibrate
+from fem_gelfand.instrument.wave_curves import Curves, wave_curves
+from fem_gelfand.instrument.wave_noise import BLOCK, held, spikes, with_noise, with_slow_floor
 from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
+from fem_gelfand.instrument.wave_resampling import evenly
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 
-WIDEST = 0.6
-MOST_TIMES = 20_000
+SMALL = 0.1
+"""A fitted amplitude or speed within this share of the stated one is reported, but with no warning."""
 LARGEST_SLIP = 0.02
 """Of the prism's length. Arrivals that stray further from a shared clock put the geometry in doubt."""
 
@@ -36,6 +37,9 @@ class Record:
         wave, slope: (T, curves): the whole wave and its derivative by time, for the instrument's unknowns.
         gate: The median width of a gate.
         calibration: What was taken out, with one entry for each of these curves.
+        units: (curves,): the user's value of a 1, as stated.
+        noise: Of the Dirichlet data, in the user's units.
+        faults: For `dirichlet` and `neumann`, (S, P): a few words on each curve that is left out, or "".
         stated_speed: In the user's units, like `length`.
         free_strength: Whether the stated amplitude counts for nothing.
     """
@@ -53,6 +57,9 @@ class Record:
     stated_speed: float
     length: float
     free_strength: bool
+    units: Array
+    noise: Noise
+    faults: dict[str, Array]
     warnings: tuple[str, ...]
 
     @property
@@ -79,153 +86,77 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
     if data.kind != "wave":
         raise InputError(f"These are {data.kind} data, and wave data are needed. Invert them as they are.")
     free = fit_amplitude or data.response is not None
-    traces = np.concatenate([data.stacked("dirichlet"), data.stacked("neumann")], 2)
-    stated, units, rows, warnings = _curves(data, traces, first_time)
+    count = len(data.points)
+    faults = np.concatenate([flat_faults(data.stacked(key)) for key in ("dirichlet", "neumann")], 1)
+    _check_usable(faults[:, :count])
+    stated = wave_curves(data, np.argwhere(faults == ""), first_time)
+    railed, stuck = held(stated.values)
+    stated.values[railed | stuck] = np.nan
+    stated, noise, warnings = with_noise(data, stated)
     found = calibrate(stated, free)
-    _check(data, stated, found, free)
-    faulty = found.unheard | _suspects(data, stated, found, units, rows)
-    curves, rest, variance, slope = _separate(data, stated, found)
-    if data.reference is not None:
-        rest, variance = _less_reference(data, stated, units, rows, rest, variance)
-
-    onsets, fronts = curves.arrivals("first"), curves.arrivals("peak")
-    delays = found.delays.values * found.speed
-    alive = (np.isfinite(rest) & (curves.times[:, None] > fronts + delays)).any(0) & ~faulty
-    slopes = curves.survey.slopes[curves.survey.pairs[:, 1]]
-    if not (alive & ~slopes).any():
-        raise InputError("No sensor has a usable trace. `fem-gelfand inspect` says what is wrong with them.")
-    recorded = np.isfinite(stated.values).any(0) | (len(data.sources) == 1)
-    noun = "sensors" if len(data.sources) == 1 else "curves"
-    for name, kind in (("Dirichlet", ~slopes & recorded), ("Neumann", slopes & recorded)):
-        if bad := (kind & (faulty | ~np.isfinite(rest).any(0))).sum():
-            warnings.append(
-                f"{bad} of {kind.sum()} {name} {noun} are dead or faulty and were left out; see `inspect`."
-            )
-    if (glitches := spikes(curves, rest, variance) & alive).any():
-        warnings.append(f"{glitches.sum()} samples are spikes, far off their traces, and were left out.")
-        rest[glitches] = np.nan
-    if (slip := np.sqrt(np.mean(delays**2))) > LARGEST_SLIP:
-        warnings.append(
-            f"The arrival times misplace the sensors by {slip:.1%} of the prism's size. They were taken for "
-            "delays of the curves; if the positions of sources or sensors are wrong, do not trust the picture."
-        )
-
-    times, samples = _binned(curves, onsets[alive].min(), rest, variance, curves.values - rest, slope)
-    if len(times) < 2:
-        raise too_short(data)
-    end, span = float(times[-1]), times[-1] - onsets[alive].min()
-    step = max(float(np.quantile(np.diff(times), 0.25)), span / MOST_TIMES)
-    grid = end + step * np.arange(-np.ceil(span / step), (span / 2 + 1) / step)
-    peaks = np.nan_to_num(np.fmax.reduce(abs(samples[0])))
-    for kind in (alive & slopes, alive & ~slopes):
-        peaks[kind] = peaks[kind].clip(np.median(peaks[kind]) if kind.any() else 0)
-    early = times[:, None] - delays <= onsets
-    samples[:, early] = 0
-    # Curves with the same gaps and delay share the work.
-    alike = defaultdict(list)
-    for c, gaps in zip(np.flatnonzero(alive), np.isnan(samples[0].T[alive]), strict=True):
-        alike[delays[c], gaps.tobytes()].append(c)
-    arrays, places = np.zeros((4, len(grid), alive.sum())), np.cumsum(alive) - 1
-    for own in alike.values():
-        moments = onsets[own], fronts[own], peaks[own]
-        arrays[..., places[own]] = _resample(times - delays[own[0]], samples[..., own], grid, *moments, curves.width)
-    values, variance, wave, slope = arrays
-    wave, slope = (x.astype(np.float32) for x in (wave + values, slope + np.gradient(values, step, axis=0)))
-
-    families = {x: getattr(found, x) for x in ("gains", "delays", "offsets")}
-    found = replace(found, **{name: Family(x.values[alive], x.error) for name, x in families.items()})
-    survey = replace(curves.survey, pairs=curves.survey.pairs[alive])
-    gate = 0.0 if curves.gates is None else float(np.median(curves.gates))
-    return Record(
-        survey, grid, end, values, variance, wave, slope, curves.pulses, gate, found, data.speed,
-        data.prism.length, free, tuple(warnings),
-    )  # fmt: skip
-
-
-def latest_heat_time(farthest: float) -> float:
-    """Beyond this the heat traces tell nothing new, with the farthest sensor at that distance."""
-    return max(4.0, 2 * farthest)
-
-
-def too_short(data: Measurements) -> InputError:
-    """The refusal of a record that ends before the prism has answered."""
-    arrival = np.linalg.norm(data.points - data.sources[:, None], axis=-1).max() / data.speed
-    enough = arrival + 2 * data.prism.length / data.speed + max(x.last for x in pulses_of(data, 1.0))
-    return InputError(
-        f"The wave record is too short: it ends at t = {data.times[-1]:.3g}, and the pulse reaches the "
-        f"farthest sensor at t = {arrival:.3g}. Record until t = {enough:.3g} or later, and check `speed`."
-    )
-
-
-def _curves(data: Measurements, traces: Array, first_time: float) -> tuple[Curves, Array, Array, list[str]]:
-    """The curves as stated, the user's value of each one's 1, the samples that are kept, and warnings."""
-    length, origin, rate = data.prism.length, data.sources[0], data.speed / data.prism.length
-    face = data.points[:0] if data.neumann_points is None else data.neumann_points
-    points = (np.r_[data.points, face] - origin) / length
-    slopes = np.arange(len(points)) >= len(data.points)
-    pairs = np.argwhere(np.isfinite(traces).any(1) | (len(data.sources) == 1))
-    survey = Survey(data.prism.dimensionless(origin), (data.sources - origin) / length, points, slopes, pairs)
-
-    pulses, times = pulses_of(data, rate), data.times * rate
-    if (width := max(pulse.width for pulse in pulses)) > WIDEST:
-        raise InputError(
-            f"The pulse is too wide: in one `pulse_width` a wave travels {width:.3g} times the prism's size, "
-            f"and {WIDEST} is the most that shows a. Check `pulse_width` and `speed`, or use a shorter pulse."
-        )
-    distances = np.linalg.norm(survey.offsets(), axis=1)
-    farthest, peak = distances.max(), max(pulse.peak for pulse in pulses)
-    # Later samples weigh less than exp(-16) in the transform at its latest time.
-    latest = peak + np.sqrt(farthest**2 + 64 * latest_heat_time(farthest))
-    rows = np.flatnonzero((times <= latest) & (data.times >= (first_time or -np.inf)))
-    if np.count_nonzero(times > peak + np.quantile(distances, 0.9)) < 2:
-        raise too_short(data)
-    if np.count_nonzero(times[rows] > peak + np.median(distances)) < 2:
-        raise InputError(
-            f"The wave record has no samples from t = {max(first_time, data.times[0]):.3g} to "
-            f"{latest / rate:.3g}, while the prism still answers. Check `speed`, `times` and the first time."
-        )
-
-    source, slope = pairs[:, 0], slopes[pairs[:, 1]]
-    scales = np.array([pulse.scale for pulse in pulses])
-    units = data.amplitude * scales[source] * length ** (1.0 - data.prism.dim - slope) / data.speed
-    levels = np.array([noise_levels(data.shot(s)) for s in range(len(data.sources))])
-    noise, floor = levels[source, 0] / np.sqrt(3), levels[source, 1 + slope] / units
-    values, warnings = traces[source, :, pairs[:, 1]].T[rows], []
-    if (railed := saturated(values)).any():
-        warnings.append(
-            f"The recorder saturated: {railed.sum()} samples of {railed.any(0).sum()} curves are clipped, "
-            "and were left out."
-        )
-    gates = None if data.gate is None else np.broadcast_to(data.gate, times.shape)[rows, None] * rate
-    values, direct = np.where(railed, np.nan, values) / units, DirectWave(survey, pulses, times[rows[-1]])
-    return Curves(survey, times[rows], gates, values, noise, floor, pulses, direct), units, rows, warnings
-
-
-def _check(data: Measurements, curves: Curves, found: Calibration, free: bool) -> None:
     if data.response is None and found.strengths.min() < 0:
         raise InputError(
             "The first arrivals are negative, but the pulse is positive. Check `speed` and the sign of the "
             "traces, or give the pulse as `response`."
         )
+    late = found.delay + found.delays.values + stated.direct.distances * (1 / found.speed - 1)
+    stated = with_slow_floor(stated, stated.arrivals("first") + late - 2 * stated.width)
+    curves, rest, variance, slope = _separate(data, stated, found)
+    direct = curves.values - rest
+    rest[glitches := spikes(curves, rest, variance)] = np.nan
+    if stated.reference is not None:
+        extra, more = _reference_rest(data, replace(stated, values=stated.reference))
+        rest, variance = rest - extra, variance + more
+
+    delays = found.delays.values * found.speed
+    ended = ~(np.isfinite(rest) & (curves.times[:, None] > curves.arrivals("peak") + delays)).any(0)
+    noisy = stated.floor > np.maximum(3 * np.median(stated.floor), np.fmax.reduce(abs(stated.values)) / 10)
+    words = "nothing after the first arrival", "mostly noise", "no first arrival, or one of the wrong sign"
+    faults[tuple(stated.survey.pairs.T)] = found_faults = np.select([ended, noisy, found.unheard], words, "")
+    _check_usable(faults[:, :count])
+    alive, by_key = found_faults == "", {"dirichlet": faults[:, :count], "neumann": faults[:, count:]}
+    warnings += [*_left_out(by_key), *_findings(found, free, *(x[:, alive] for x in (railed, stuck, glitches)))]
+
+    grid, end, (values, variance, direct, slope) = evenly(curves, np.stack([rest, variance, direct, slope]), delays, alive)
+    wave, slope = (x.astype(np.float32) for x in (direct + values, slope + np.gradient(values, grid[1] - grid[0], axis=0)))
+    survey = replace(curves.survey, pairs=curves.survey.pairs[alive])
+    gate = 0.0 if curves.gates is None else float(np.median(curves.gates))
+    return Record(
+        survey, grid, end, values, variance, wave, slope, curves.pulses, gate, found.of(alive), data.speed,
+        data.prism.length, free, stated.units[alive], noise, by_key, tuple(warnings),
+    )  # fmt: skip
 
 
-def _suspects(data: Measurements, curves: Curves, found: Calibration, units: Array, rows: Array) -> Array:
-    """(curves,): those that `inspect` finds faulty once the gains and the shared clock are right."""
-    pairs, count = curves.survey.pairs, len(data.points)
-    faulty = np.zeros((len(data.sources), len(curves.survey.points)), bool)
-    if data.response is None:
-        times = data.times[rows] - found.delay * data.prism.length / data.speed
-        values = (curves.values - found.offsets.values) * units / np.exp(found.gains.values)
-        for source in range(len(data.sources)):
-            own, traces = curves.survey.curves_of(source), np.full((len(rows), faulty.shape[1]), np.nan)
-            traces[:, pairs[own, 1]] = values[:, own]
-            neumann = None if data.neumann is None else traces[:, count:]
-            changes = {"times": times, "speed": data.speed * found.speed, "gate": None, "reference": None}
-            shot = replace(
-                data, source=data.sources[source], dirichlet=traces[:, :count], neumann=neumann, **changes
-            )
-            faulty[source] = np.concatenate(suspect_sensors(shot))
-    return faulty[pairs[:, 0], pairs[:, 1]]
+def _check_usable(faults: Array) -> None:
+    if (faults != "").all():
+        words, counts = np.unique(faults, return_counts=True)
+        raise InputError(f"No sensor has a usable trace. The commonest fault is: {words[counts.argmax()]}.")
+
+
+def _left_out(faults: dict[str, Array]) -> Iterator[str]:
+    for key, words in faults.items():
+        measured = (words != "no samples") | (len(words) == 1)
+        if count := ((words != "") & measured).sum():
+            things = "sensors" if len(words) == 1 else "curves"
+            yield f"{count} of {measured.sum()} {key.title()} {things} are dead or faulty and were left out; see `inspect`."
+
+
+def _findings(found: Calibration, free: bool, railed: Array, stuck: Array, glitches: Array) -> Iterator[str]:
+    if railed.any():
+        yield f"The recorder saturates: {railed.sum()} samples are clipped, and were left out."
+    if stuck.any():
+        yield f"{stuck.sum()} samples of {stuck.any(0).sum()} curves are stuck at one value, and were left out."
+    if glitches.any():
+        yield f"{glitches.sum()} samples are spikes that lie far off their traces, and were left out."
+    if (slip := rms(found.delays.values)) > LARGEST_SLIP:
+        yield (
+            f"The arrival times misplace the sensors by {slip:.1%} of the prism's size. That was taken for delays "
+            "of the curves. If the positions of sources or sensors are wrong instead, do not trust the picture."
+        )
+    if abs(np.log(found.speed)) > SMALL:
+        yield f"The waves are {found.speed:.4g} times as fast as `speed` says. The speed was fitted."
+    if not free and abs(np.log(found.strength)) > SMALL:
+        yield f"The waves are {found.strength:.4g} times as strong as `amplitude` says. The amplitude was fitted."
 
 
 def _separate(data: Measurements, curves: Curves, found: Calibration) -> tuple[Curves, Array, Array, Array]:
@@ -245,90 +176,17 @@ def _separate(data: Measurements, curves: Curves, found: Calibration) -> tuple[C
     return curves, values - curves.direct(lags, curves.gates), variance, curves.direct(lags, curves.gates, 1)
 
 
-def _less_reference(
-    data: Measurements, curves: Curves, units: Array, rows: Array, rest: Array, variance: Array
-) -> tuple[Array, Array]:
-    """Take out what the reference run holds beside the direct wave, if that is worth doubling the noise."""
-    source, sensor = curves.survey.pairs.T
-    values = data.stacked("reference")[source, :, sensor.clip(max=len(data.points) - 1)].T[rows] / units
-    values[saturated(values) | (sensor >= len(data.points))] = np.nan
-    curves = replace(curves, values=values)
+def _reference_rest(data: Measurements, curves: Curves) -> tuple[Array, Array]:
+    """What a reference run holds beside the direct wave, and its variance: 0 if it is not worth its noise."""
+    curves.values[np.logical_or(*held(curves.values))] = np.nan
     found = calibrate(curves, True)
-    empty, extra, noise, _ = _separate(data, curves, found)
-    noise += (1e-6 * curves.direct.peaks) ** 2
-    extra[spikes(empty, extra, noise) | found.unheard] = np.nan
-    # Sums over a tenth of a crossing show a slow error that single samples hide in their noise.
-    starts = np.unique(np.floor(curves.times / 0.1), return_index=True)[1]
-    sums, variances = (np.add.reduceat(np.where(np.isnan(extra), 0, x), starts) for x in (extra, noise))
-    squares = (sums**2 / (variances + 1e-300))[variances > (1e-5 * curves.direct.peaks) ** 2]
-    if squares.sum() <= 2 * squares.size + SIGNIFICANT * np.sqrt(2 * squares.size):
-        return rest, variance
-    used = np.isfinite(extra).any(0)
-    return rest - np.where(used, extra, 0), variance + np.where(used, noise, 0)
-
-
-def _binned(
-    curves: Curves, first: float, rest: Array, variance: Array, *others: Array
-) -> tuple[Array, Array]:
-    """Means of the samples after `first` that lie far within a pulse, so that dense records cost no more."""
-    rows = slice(np.searchsorted(curves.times, first, "right"), None)
-    times, samples = curves.times[rows], np.stack([x[rows] for x in (rest, variance, *others)])
-    if len(times) < 3:
-        return times, samples
-    step = float(np.quantile(np.diff(times), 0.25))
-    count = max(int(min(curves.width, 0.02) / 8 / step + 1e-6), 1)
-    labels = np.unique(np.floor(((times - times[0]) / step + 0.5) / count), return_inverse=True)[1]
-    if count == 1 or labels[-1] == 0:
-        return times, samples
-    bins, known = (
-        sparse.csr_array((np.ones(len(times)), (labels, np.arange(len(times))))),
-        np.isfinite(samples[0]),
-    )
-    counts = bins @ known.astype(float)
-    counts[counts == 0] = np.nan
-    means = np.stack([bins @ np.where(known, x, 0) / counts for x in samples])
-    means[1] /= counts
-    return bins @ times / bins.sum(1), means
-
-
-def _resample(
-    times: Array, samples: Array, grid: Array, onsets: Array, fronts: Array, peaks: Array, width: float
-) -> tuple[Array, ...]:
-    """The scattered wave, its variance and the other `samples` of curves with the same gaps, on the grid.
-
-    Args:
-        samples: (kinds, M, curves), zero before each curve's onset.
-        peaks: The size of what a gap may hide.
-    """
-    known, step = np.isfinite(samples[0, :, 0]) & (times > onsets.min()), grid[1] - grid[0]
-    t = np.r_[onsets.min(), times[known]]
-    trace, spread, *others = np.pad(samples[:, known], ((0, 0), (1, 0), (0, 0)))
-    onto = _interpolation(grid, t)
-    values = onto @ trace
-    values[grid > t[-1] + 1e-6 * step] = trace[t > t[-1] - 0.1].mean(0)
-
-    # Bridging an interval errs by about the second difference of the trace on that scale.
-    gap, guess = np.diff(t), np.zeros_like(trace)
-    if len(long := np.flatnonzero(gap > 1.5 * min(step, width))):
-        left, right, size = t[long], t[long + 1], gap[long, None]
-        before = _interpolation(left - gap[long], t) @ trace - 2 * trace[long] + trace[long + 1]
-        after = _interpolation(right + gap[long], t) @ trace - 2 * trace[long + 1] + trace[long]
-        # A long gap, or one that swallows the front, can hide what its ends do not show.
-        swallows = (left[:, None] < fronts + width) & (right[:, None] > fronts - width)
-        hidden = (size > max(3 * width, 1.5 * step)) * np.where(swallows, 1, size.clip(max=1)) * peaks / 3
-        guess[long] = np.maximum(np.maximum(abs(before), abs(after)) / 4, hidden)
-    guess[-1] = peaks
-
-    # All grid times within one interval share one error, which multiplies its variance by their number.
-    interval = (np.searchsorted(t, grid - 1e-6 * step) - 1).clip(0)
-    shared = np.maximum(np.r_[gap, 1.0].clip(max=1) / step, 1)[interval, None]
-    variance = (onto @ spread + guess[interval] ** 2) * shared * (grid[:, None] > onsets)
-    return values, variance, *(onto @ x for x in others)
-
-
-def _interpolation(at: Array, times: Array) -> sparse.csr_array:
-    """The matrix of `np.interp`."""
-    place = np.interp(at, times, np.arange(len(times)))
-    left = place.astype(int).clip(max=len(times) - 2)
-    weights, columns = np.c_[left + 1 - place, place - left], np.c_[left, left + 1]
-    return sparse.csr_array((weights.ravel(), columns.ravel(), 2 * np.arange(len(at) + 1)), (len(at), len(times)))
+    curves, rest, variance, _ = _separate(data, curves, found)
+    rest[spikes(curves, rest, variance) | found.unheard] = np.nan
+    # Sums show a slow error that single samples hide in their noise.
+    starts = np.unique(np.floor(curves.times / BLOCK), return_index=True)[1]
+    sums, variances = (np.add.reduceat(np.where(np.isnan(rest), 0, x), starts) for x in (rest, variance))
+    least = (1e-4 * curves.direct.peaks) ** 2
+    squares = (sums**2 / (variances + least))[np.maximum(variances, sums**2) > least]
+    needed = squares.sum() > 2 * squares.size + SIGNIFICANT * np.sqrt(2 * squares.size)
+    used = needed & np.isfinite(rest).any(0)
+    return np.where(used, rest, 0), np.where(used, variance, 0)
