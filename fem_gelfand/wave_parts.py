@@ -34,5 +34,7 @@ def wave_parts(
         band, observations = on_root(comm, lambda: observe(scattered, record.windows, top, length))
         return WaveModel(record.survey, band, cells, comm), observations
 
-    first = [(min(FIRST[dim], top), length) for length in (lengths if top > 1.5 * FIRST[dim] else lengths[:-1])]
+    first = [
+        (min(FIRST[dim], top), length) for length in (lengths if top > 1.5 * FIRST[dim] else lengths[:-1])
+    ]
     return [partial(build, *stage) for stage in [*first, (top, lengths[-1])]]

@@ -11,8 +11,7 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.noise_law import FALSE_ALARMS, MEDIAN_OF_NORMAL
-from fem_gelfand.instrument.roughness import column_medians
+from fem_gelfand.instrument.noise_law import FALSE_ALARMS, MEDIAN_OF_NORMAL, column_medians
 from fem_gelfand.instrument.wave_curves import Curves
 
 SIGNIFICANT = float(-ndtri(FALSE_ALARMS / 2))
@@ -58,7 +57,9 @@ class Calibration:
         return float(np.exp(np.log(abs(self.strengths)).mean()))
 
     def of(self, curves: Array) -> "Calibration":
-        gains, delays, offsets = (Family(x.values[curves], x.error) for x in (self.gains, self.delays, self.offsets))
+        gains, delays, offsets = (
+            Family(x.values[curves], x.error) for x in (self.gains, self.delays, self.offsets)
+        )
         return replace(self, gains=gains, delays=delays, offsets=offsets, unheard=self.unheard[curves])
 
 
@@ -99,7 +100,7 @@ def _offsets(curves: Curves, until: Array) -> Family:
 
 
 def _picks(curves: Curves, offsets: Array) -> Array:
-    """Each curve's delay to half a pulse width: where the front explains most of all that was heard so far."""
+    """Delays to half a pulse width: where the front explains most of all that a curve has heard so far."""
     step, peaks, r = curves.width / 2, curves.arrivals("peak"), curves.direct.distances
     if np.median(np.diff(curves.times)) > 4 * step:
         return np.zeros(len(r))

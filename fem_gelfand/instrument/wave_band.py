@@ -15,6 +15,7 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.ndimage import uniform_filter1d
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.instrument.wave_pulse import DirectWave, gaussian
 from fem_gelfand.instrument.wave_record import Record
 from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.observations import Observations, Term
@@ -31,6 +32,7 @@ STRONG = 0.1
 """About the size of the incident wave behind its front, at a distance of 1."""
 RECEIVER_SPACING = 2.8
 """In radians of the band's top frequency."""
+MOST_BUMPS = 40
 MODEL_ERROR = 5e-4
 """Of the scattered wave's size, times the root of a time: white noise that stands for the model's error."""
 
@@ -131,6 +133,14 @@ def observe(record: Record, windows: Windows, top: float, length: float) -> tupl
         traces(record.variance > 0),
     )
     terms = _terms(record, mean, source, *map(tested, directions))
+    if record.measured_pulse:
+        bumps, gap = _bumps(record, top)
+        shifts = gap * np.arange(max(x.last - x.first for x in record.pulses) // (gap * step) + 2, dtype=int)
+        bumps, begun = mean @ bumps.T, directions[-1]
+        shapes = [tested(_shifted(bumps, opening - shift, len(tau)) * begun) for shift in shifts[:MOST_BUMPS]]
+        groups = source * (record.pulses[0] is not record.pulses[-1])
+        cause = "`response` is not the source's pulse: its spectrum errs by about {} of its peak"
+        terms += (Term("pulse_error", np.stack(shapes, -1), groups, most=0.3, cause=cause),)
     data = tested(traces(record.values))
     band = Band(top, frequencies, means, pairs, starts)
     return band, Observations(data, synthesis.conj().view(float), terms, 0.0, data.size)
@@ -174,6 +184,18 @@ def _terms(
         Term("offsets", offset / unit, None, mean @ (found.offsets.values * record.units),
              found.offsets.error * unit * fewer),
     )  # fmt: skip
+
+
+def _bumps(record: Record, top: float) -> tuple[Array, int]:
+    """The direct wave (T, curves) of a bump at the start of each pulse, and the steps from bump to bump.
+
+    A row of such bumps spans every error of a pulse that the band can see.
+    """
+    gap = max(int(np.pi / top / record.step), 1)
+    width = gap * record.step / 2
+    direct = DirectWave(record.survey, [gaussian(width)] * len(record.pulses), record.times[-1])
+    starts = direct.distances + _firsts(record)[record.survey.pairs[:, 0]]
+    return direct(record.times[:, None] - starts), gap
 
 
 def _slepians(count: int, top: float) -> Array:

@@ -90,7 +90,9 @@ def wave_curves(data: Measurements, pairs: Array, first_time: float) -> Curves:
     def samples(*keys: str) -> Array:
         values = np.full((len(rows), len(pairs)), np.nan)
         for key, own, first in zip(keys, (~slope, slope), (0, len(data.points)), strict=False):
-            values[:, own] = data.stacked(key)[:, rows[0] : rows[-1] + 1][source[own], :, sensor[own] - first].T
+            values[:, own] = data.stacked(key)[:, rows[0] : rows[-1] + 1][
+                source[own], :, sensor[own] - first
+            ].T
         return values / units
 
     gates = None if data.gate is None else np.broadcast_to(data.gate, times.shape)[rows, None] * rate

@@ -7,8 +7,7 @@ from scipy.special import ndtri
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.noise import contradiction, per_deviation
-from fem_gelfand.instrument.noise_law import FALSE_ALARMS, MEDIAN_OF_NORMAL, Noise, fit_noise
-from fem_gelfand.instrument.roughness import column_medians
+from fem_gelfand.instrument.noise_law import FALSE_ALARMS, MEDIAN_OF_NORMAL, Noise, column_medians, fit_noise
 from fem_gelfand.instrument.wave_curves import Curves
 from fem_gelfand.problem.measurements import Measurements
 
@@ -32,12 +31,7 @@ def with_noise(data: Measurements, curves: Curves) -> tuple[Curves, Noise, list[
     errors, levels = _roughness(curves)
     noise, floor, laws, warnings = np.zeros_like(curves.noise), np.zeros_like(curves.floor), [], []
     for own in (~curves.slopes, curves.slopes):
-        unit = float(np.median(curves.units[own] * np.fmax.reduce(levels[:, own], initial=0))) if own.any() else 0
-        e, level = ((x[:, own] * curves.units[own]).ravel() for x in (errors, levels))
-        used = np.flatnonzero((abs(e) > 1e-14 * level) & (level > ROUND_OFF * unit))
-        used = np.random.default_rng(0).permutation(used)[:IN_ALL]
-        seen = fit_noise(e[used] / unit, level[used] / unit, shot=False) if len(used) > 30 and unit else Noise()
-        relative, least = seen.relative, seen.floor * unit
+        relative, least = _law(*(x[:, own] * curves.units[own] for x in (errors, levels)))
         if data.noise is not None:
             stated = data.noise / per_deviation(data)
             ratio = relative / max(stated, 1e-300)
@@ -57,6 +51,17 @@ def with_noise(data: Measurements, curves: Curves) -> tuple[Curves, Noise, list[
     rough = column_medians(abs(errors) / (allowed + 1e-300)) > 2 * MEDIAN_OF_NORMAL
     floor = np.where(rough, np.hypot(floor, column_medians(abs(errors)) / MEDIAN_OF_NORMAL), floor)
     return replace(curves, noise=noise, floor=floor), laws[0], warnings[:1]
+
+
+def _law(errors: Array, levels: Array) -> tuple[float, float]:
+    """The relative noise and the floor behind the differences of some curves."""
+    peak = float(np.median(np.fmax.reduce(levels, initial=0))) if levels.size else 0.0
+    used = np.flatnonzero((abs(errors) > 1e-14 * levels) & (levels > ROUND_OFF * peak))
+    if len(used) < 30 or not peak:
+        return 0.0, 0.0
+    used = np.random.default_rng(0).permutation(used)[:IN_ALL]
+    law = fit_noise(errors.flat[used] / peak, levels.flat[used] / peak, shot=False)
+    return law.relative, law.floor * peak * (law.floor > 10 * ROUND_OFF)
 
 
 def _roughness(curves: Curves) -> tuple[Array, Array]:
@@ -79,22 +84,23 @@ def _roughness(curves: Curves) -> tuple[Array, Array]:
     return errors, np.hypot.reduce(weights * (values - weights * errors))
 
 
-def with_slow_floor(curves: Curves, until: Array) -> Curves:
-    """With the floor that each curve shows before a time of its own, if that is clearly higher.
+def slow_variance(curves: Curves, rest: Array, until: Array) -> Array:
+    """(curves,): what `rest` shows beyond the floor before a time of each curve's own, if that is clear.
 
     Noise that has been through a filter is smooth, and shows only in sums over some time.
     """
     count = max(round(BLOCK / np.median(np.diff(curves.times))), 1)
     rows = slice(np.searchsorted(curves.times, until.max()) // count * count)
-    quiet = np.where(curves.times[rows, None] < until, curves.values[rows], np.nan)
-    steps = abs(np.diff(quiet.reshape(-1, count, len(until)).sum(1), axis=0)) / np.sqrt(2 * count)
-    floor = curves.floor.copy()
+    quiet = np.where(curves.times[rows, None] < until, rest[rows], np.nan).reshape(-1, count, len(until))
+    known = np.isfinite(quiet).sum(1)
+    sums = np.where(2 * known > count, np.nansum(quiet, 1), np.nan) / np.sqrt(known.clip(1))
+    steps, more = abs(np.diff(sums, axis=0)) / np.sqrt(2), np.zeros(len(until))
     for own in (~curves.slopes, curves.slopes):
         seen = steps[:, own] * curves.units[own]
         if len(seen := seen[np.isfinite(seen)]) >= WINDOWS:
             slow = np.median(seen) / MEDIAN_OF_NORMAL / curves.units
-            floor = np.where(own & (slow > 1.5 * floor), slow, floor)
-    return replace(curves, floor=floor)
+            more = np.where(own & (slow > 1.5 * curves.floor), slow**2 - curves.floor**2, more)
+    return more
 
 
 def held(values: Array) -> tuple[Array, Array]:
@@ -114,8 +120,8 @@ def held(values: Array) -> tuple[Array, Array]:
         quantum = np.minimum(gaps[place], gaps[place + 1])
         jump = np.fmax(abs(trace[first - 1] - value), abs(trace[stop.clip(max=len(trace) - 1)] - value))
         # A recorder that rounds repeats a value by chance, if its neighbours are within a few quanta.
-        log_chance = (stop - first - 1) * np.log((3 * quantum / np.nan_to_num(jump).clip(1e-300)).clip(1e-300, 1))
-        unlikely = (log_chance < np.log(FALSE_ALARMS / values.size)) & (jump > 1e-6 * (high[c] - low[c]))
+        chance = (3 * quantum / np.fmax(jump, 3 * quantum)) ** (stop - first - 1)
+        unlikely = (chance < FALSE_ALARMS / values.size) & (jump > 1e-6 * (high[c] - low[c]))
         rail = ((value == high[c]) | (value == low[c])) & (abs(value - start[c]) > 0.01 * (high[c] - low[c]))
         railed[:, c] = np.isin(trace, value[rail])
         for i, j in zip(first[unlikely & ~rail], stop[unlikely & ~rail], strict=True):
@@ -130,19 +136,22 @@ def spikes(curves: Curves, rest: Array, variance: Array) -> Array:
     direct = curves.values - rest
     sharp = np.nan_to_num(np.diff(direct, 2, 0, direct[:1], direct[-1:]))
     least = (0.03 * sharp) ** 2 + (1e-4 * curves.direct.peaks) ** 2
-    variance = variance + least
-    limit = -ndtri(FALSE_ALARMS / (2 * rest.size))
+    variance, limit = variance + least, -ndtri(FALSE_ALARMS / (2 * rest.size))
     # Only a sample that fails the test against one of its neighbours, or has a gap for it, can be a spike.
     jumps = ~(np.diff(rest, axis=0) ** 2 <= limit**2 / 2 * np.minimum(variance[1:], variance[:-1]))
     suspect = np.pad(jumps, ((1, 0), (0, 0)), "edge") | np.pad(jumps, ((0, 1), (0, 0)), "edge")
     rows, columns = np.nonzero(suspect & np.isfinite(rest))
     near = np.pad(np.arange(len(rest)), 6, "reflect")[rows + np.arange(13)[:, None]]
-    around = rest[near, columns]
-    departure = abs(around[6] - column_medians(around[4:9]))
-    # The trace's own steps count as noise, so that coarse sampling or understated noise makes no spikes.
-    steps = column_medians(abs(np.diff(around, axis=0)))
-    spread = np.fmax(np.sqrt(np.fmax(column_medians(variance[near[4:9], columns]), least[rows, columns])), steps)
+    deviation = np.sqrt(np.fmax(column_medians(variance[near[3:10], columns]), least[rows, columns]))
     found = np.zeros(rest.shape, bool)
-    # The median of five has a third of a sample's variance.
-    found[rows, columns] = departure > limit * np.sqrt(4 / 3) * spread
+    for _ in range(3):  # One spike may hide another.
+        around = np.where(found[near, columns], np.nan, rest[near, columns])
+        # The trace's own steps count as noise, so that coarse sampling or understated noise makes no spikes.
+        steps = np.sort(abs(np.diff(around, axis=0)), 0)
+        step = 1.5 * steps[np.isfinite(steps).sum(0) // 3, np.arange(len(rows))]
+        # The median of seven has a quarter of a sample's variance.
+        far = abs(around[6] - column_medians(around[3:10])) > limit * np.sqrt(5 / 4) * np.fmax(
+            deviation, step
+        )
+        found[rows[far], columns[far]] = True
     return found

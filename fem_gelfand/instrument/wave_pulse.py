@@ -23,7 +23,7 @@ class Pulse:
     """
 
     def __init__(self, times: Array, values: Array) -> None:
-        # A measured pulse has noise, which its quieter end shows. Gaussian noise has √70 in a fourth difference.
+        # A measured pulse has noise, which its quieter end shows: √70 times as much in a fourth difference.
         ends = np.array_split(np.diff(values, 4), 10) if len(values) > 40 else [np.zeros(1)]
         noise = min(np.std(ends[0]), np.std(ends[-1])) / np.sqrt(70)
         loud = np.flatnonzero(
@@ -55,12 +55,16 @@ class Pulse:
         return damped @ np.exp(-1j * np.outer(tau, frequencies))
 
 
+def gaussian(width: float) -> Pulse:
+    x = np.linspace(-REACH, REACH, 113)
+    return Pulse(width * x, np.exp(-(x**2) / 2) / (np.sqrt(2 * np.pi) * width))
+
+
 def pulses_of(data: Measurements, rate: float) -> list[Pulse]:
     """Each source's, where `rate` turns the record's times into dimensionless ones."""
     if data.response is None or data.response_times is None:
         assert data.pulse_width is not None
-        x, width = np.linspace(-REACH, REACH, 113), data.pulse_width * rate
-        return [Pulse(width * x, np.exp(-(x**2) / 2) / (np.sqrt(2 * np.pi) * width))] * len(data.sources)
+        return [gaussian(data.pulse_width * rate)] * len(data.sources)
     found = [Pulse(data.response_times * rate, row / rate) for row in np.atleast_2d(data.response)]
     return found * (len(data.sources) // len(found))
 

@@ -11,10 +11,11 @@ import numpy as np
 from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument.curves import flat_faults
+from fem_gelfand.instrument.findings import left_out
 from fem_gelfand.instrument.noise_law import Noise
 from fem_gelfand.instrument.wave_arrivals import SIGNIFICANT, Calibration, calibrate
 from fem_gelfand.instrument.wave_curves import Curves, wave_curves
-from fem_gelfand.instrument.wave_noise import BLOCK, held, spikes, with_noise, with_slow_floor
+from fem_gelfand.instrument.wave_noise import BLOCK, held, slow_variance, spikes, with_noise
 from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
 from fem_gelfand.instrument.wave_resampling import evenly
 from fem_gelfand.problem.measurements import Measurements
@@ -57,6 +58,7 @@ class Record:
     stated_speed: float
     length: float
     free_strength: bool
+    measured_pulse: bool
     units: Array
     noise: Noise
     faults: dict[str, Array]
@@ -99,31 +101,39 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
             "The first arrivals are negative, but the pulse is positive. Check `speed` and the sign of the "
             "traces, or give the pulse as `response`."
         )
-    late = found.delay + found.delays.values + stated.direct.distances * (1 / found.speed - 1)
-    stated = with_slow_floor(stated, stated.arrivals("first") + late - 2 * stated.width)
     curves, rest, variance, slope = _separate(data, stated, found)
     direct = curves.values - rest
     rest[glitches := spikes(curves, rest, variance)] = np.nan
+    delays = found.delays.values * found.speed
+    variance += slow_variance(curves, rest, curves.arrivals("first") + delays - 2 * curves.width)
     if stated.reference is not None:
         extra, more = _reference_rest(data, replace(stated, values=stated.reference))
         rest, variance = rest - extra, variance + more
 
-    delays = found.delays.values * found.speed
     ended = ~(np.isfinite(rest) & (curves.times[:, None] > curves.arrivals("peak") + delays)).any(0)
     noisy = stated.floor > np.maximum(3 * np.median(stated.floor), np.fmax.reduce(abs(stated.values)) / 10)
     words = "nothing after the first arrival", "mostly noise", "no first arrival, or one of the wrong sign"
     faults[tuple(stated.survey.pairs.T)] = found_faults = np.select([ended, noisy, found.unheard], words, "")
     _check_usable(faults[:, :count])
     alive, by_key = found_faults == "", {"dirichlet": faults[:, :count], "neumann": faults[:, count:]}
-    warnings += [*_left_out(by_key), *_findings(found, free, *(x[:, alive] for x in (railed, stuck, glitches)))]
+    warnings += [
+        *left_out(by_key),
+        *_findings(found, free, *(x[:, alive] for x in (railed, stuck, glitches))),
+    ]
 
-    grid, end, (values, variance, direct, slope) = evenly(curves, np.stack([rest, variance, direct, slope]), delays, alive)
-    wave, slope = (x.astype(np.float32) for x in (direct + values, slope + np.gradient(values, grid[1] - grid[0], axis=0)))
+    grid, end, (values, variance, direct, slope) = evenly(
+        curves, np.stack([rest, variance, direct, slope]), delays, alive
+    )
+    wave, slope = (
+        x.astype(np.float32)
+        for x in (direct + values, slope + np.gradient(values, grid[1] - grid[0], axis=0))
+    )
     survey = replace(curves.survey, pairs=curves.survey.pairs[alive])
     gate = 0.0 if curves.gates is None else float(np.median(curves.gates))
     return Record(
         survey, grid, end, values, variance, wave, slope, curves.pulses, gate, found.of(alive), data.speed,
-        data.prism.length, free, stated.units[alive], noise, by_key, tuple(warnings),
+        data.prism.length, free, data.response is not None, stated.units[alive], noise,
+        by_key, tuple(warnings),
     )  # fmt: skip
 
 
@@ -133,30 +143,22 @@ def _check_usable(faults: Array) -> None:
         raise InputError(f"No sensor has a usable trace. The commonest fault is: {words[counts.argmax()]}.")
 
 
-def _left_out(faults: dict[str, Array]) -> Iterator[str]:
-    for key, words in faults.items():
-        measured = (words != "no samples") | (len(words) == 1)
-        if count := ((words != "") & measured).sum():
-            things = "sensors" if len(words) == 1 else "curves"
-            yield f"{count} of {measured.sum()} {key.title()} {things} are dead or faulty and were left out; see `inspect`."
-
-
 def _findings(found: Calibration, free: bool, railed: Array, stuck: Array, glitches: Array) -> Iterator[str]:
     if railed.any():
         yield f"The recorder saturates: {railed.sum()} samples are clipped, and were left out."
     if stuck.any():
-        yield f"{stuck.sum()} samples of {stuck.any(0).sum()} curves are stuck at one value, and were left out."
+        yield f"{stuck.sum()} samples of {stuck.any(0).sum()} curves are stuck, and were left out."
     if glitches.any():
         yield f"{glitches.sum()} samples are spikes that lie far off their traces, and were left out."
     if (slip := rms(found.delays.values)) > LARGEST_SLIP:
         yield (
-            f"The arrival times misplace the sensors by {slip:.1%} of the prism's size. That was taken for delays "
-            "of the curves. If the positions of sources or sensors are wrong instead, do not trust the picture."
+            f"The arrival times misplace the sensors by {slip:.1%} of the prism's size. That was taken for "
+            "delays of the curves. If a source or the sensors lie elsewhere, do not trust the picture."
         )
     if abs(np.log(found.speed)) > SMALL:
-        yield f"The waves are {found.speed:.4g} times as fast as `speed` says. The speed was fitted."
+        yield f"The waves are {found.speed:.4g} times as fast as `speed` says. It was fitted."
     if not free and abs(np.log(found.strength)) > SMALL:
-        yield f"The waves are {found.strength:.4g} times as strong as `amplitude` says. The amplitude was fitted."
+        yield f"The waves are {found.strength:.4g} times as strong as `amplitude` says. It was fitted."
 
 
 def _separate(data: Measurements, curves: Curves, found: Calibration) -> tuple[Curves, Array, Array, Array]:
@@ -165,8 +167,9 @@ def _separate(data: Measurements, curves: Curves, found: Calibration) -> tuple[C
     values = (curves.values - found.offsets.values) * factors
     # The relative noise may have come before the offset or after it.
     variance = (curves.noise * np.maximum(abs(values), abs(curves.values * factors))) ** 2
-    variance += (curves.floor * factors) ** 2
-    curves = replace(curves, times=(curves.times - found.delay) * found.speed, values=values)
+    times, floor = (curves.times - found.delay) * found.speed, abs(curves.floor * factors)
+    curves = replace(curves, times=times, values=values, floor=floor, units=abs(curves.units / factors))
+    variance += floor**2
     if found.speed != 1:
         pulses = pulses_of(data, data.speed * found.speed / data.prism.length)
         gates = None if curves.gates is None else curves.gates * found.speed

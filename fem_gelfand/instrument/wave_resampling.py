@@ -93,8 +93,8 @@ def _resample(
     # All grid times within one interval share one error, which multiplies its variance by their number.
     interval = (np.searchsorted(t, grid - 1e-6 * step) - 1).clip(0)
     shared = np.maximum(np.r_[gap, 1.0].clip(max=1) / step, 1)[interval, None]
-    variance = (onto @ spread + guess[interval] ** 2) * shared * (grid[:, None] > onsets)
-    return values, variance, *(onto @ x for x in others)
+    variance, begun = (onto @ spread + guess[interval] ** 2) * shared, grid[:, None] > onsets
+    return tuple(x * begun for x in (values, variance, *(onto @ x for x in others)))
 
 
 def _interpolation(at: Array, times: Array) -> sparse.csr_array:
@@ -102,4 +102,6 @@ def _interpolation(at: Array, times: Array) -> sparse.csr_array:
     place = np.interp(at, times, np.arange(len(times)))
     left = place.astype(int).clip(max=len(times) - 2)
     weights, columns = np.c_[left + 1 - place, place - left], np.c_[left, left + 1]
-    return sparse.csr_array((weights.ravel(), columns.ravel(), 2 * np.arange(len(at) + 1)), (len(at), len(times)))
+    return sparse.csr_array(
+        (weights.ravel(), columns.ravel(), 2 * np.arange(len(at) + 1)), (len(at), len(times))
+    )

@@ -188,5 +188,7 @@ def _modes(survey: Survey, top: float) -> int:
     by the prism's edges. One source reaches 2/2^n of the ball.
     """
     dim, sources = survey.prism.dim, len(np.unique(survey.pairs[:, 0]))
-    ball = np.pi ** (dim / 2) / gamma(dim / 2 + 1) * np.prod((2 * top * survey.prism.sides + EDGE) / (2 * np.pi))
+    ball = (
+        np.pi ** (dim / 2) / gamma(dim / 2 + 1) * np.prod((2 * top * survey.prism.sides + EDGE) / (2 * np.pi))
+    )
     return int(np.clip(ball * (1 - (1 - 2 / 2**dim) ** sources), 200, 2000))
