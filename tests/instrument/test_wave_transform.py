@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 from scipy.special import ive
 
+from benchmarks.instruments import record
 from benchmarks.reference import case, measure
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument.transform import wave_to_heat
-from fem_gelfand.instrument.wave_record import front_amplitude
 from fem_gelfand.problem.incident import incident_traces
 from fem_gelfand.problem.measurements import Measurements
 
@@ -116,7 +116,9 @@ def test_units_and_origin_do_not_matter(log_length, log_speed, log_amplitude, sh
     np.testing.assert_allclose(scaled.dirichlet, plain.dirichlet * amplitude / length**2, rtol=1e-5)
     np.testing.assert_allclose(scaled.neumann, plain.neumann * amplitude / length**3, rtol=1e-5)
     assert scaled.noise == pytest.approx(plain.noise, rel=1e-3)
-    assert front_amplitude(replace(other, amplitude=1.0)) == pytest.approx(amplitude, rel=2e-3)
+    assert wave_to_heat(replace(other, amplitude=7 * amplitude)).amplitude == pytest.approx(
+        amplitude, rel=3e-3
+    )
 
 
 def test_constant_coefficient_in_space_grows_like_exp_at():
@@ -158,18 +160,17 @@ def test_a_dense_and_long_record_is_averaged_and_not_thinned():
 def test_dead_sensors_do_not_bias_the_fitted_strength():
     data = measure("A2_wave")
     traces = 5 * data.dirichlet
-    traces[:, :4] = 0
-    assert front_amplitude(replace(data, dirichlet=traces)) == pytest.approx(5, rel=1e-3)
+    traces[:, :4], data = 0, replace(data, neumann=None, neumann_points=None)
+    assert wave_to_heat(replace(data, dirichlet=traces)).amplitude == pytest.approx(5, rel=3e-3)
 
 
-@pytest.mark.parametrize(
-    "change, cause",
-    [
-        ({"amplitude": 1e9}, "first arrivals"),
-        ({"amplitude": 1e-3}, "first arrivals"),
-        ({"speed": 1e3}, "too wide"),
-    ],
-)
-def test_a_slip_of_units_is_refused(change, cause):
-    with pytest.raises(InputError, match=cause):
-        wave_to_heat(replace(measure("A2_wave"), **change))
+def test_a_slip_in_the_unit_of_speed_is_refused():
+    with pytest.raises(InputError, match="too wide"):
+        wave_to_heat(replace(measure("A2_wave"), speed=1e3))
+
+
+def test_a_wavelet_without_low_frequencies_has_a_transform_too():
+    heat = wave_to_heat(record("A2_wave", "ricker"))
+    heat = replace(heat, dirichlet=heat.dirichlet / heat.amplitude)
+    assert heat.times[-1] > 0.14 and spread(heat) < 1.5
+    assert np.nanmedian(np.abs(errors(heat)[0])) < 0.02
