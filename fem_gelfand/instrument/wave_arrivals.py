@@ -13,6 +13,7 @@ from scipy.special import chdtri, ndtri
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.noise_law import FALSE_ALARMS, MEDIAN_OF_NORMAL, column_medians
 from fem_gelfand.instrument.wave_curves import Curves
+from fem_gelfand.instrument.wave_noise import with_slow_floor
 
 SIGNIFICANT = float(-ndtri(FALSE_ALARMS / 2))
 SHAPE_ERROR = 1e-3
@@ -41,6 +42,7 @@ class Calibration:
         strengths: (S,): factors on the stated amplitude.
         speed: The factor on the stated speed.
         unheard: (curves,): whether a curve lacks the first arrival that the others show.
+        free: Whether the stated amplitude counts for nothing.
     """
 
     strengths: Array
@@ -50,6 +52,7 @@ class Calibration:
     delays: Family
     offsets: Family
     unheard: Array
+    free: bool
 
     @property
     def strength(self) -> float:
@@ -60,13 +63,18 @@ class Calibration:
         gains, delays, offsets = (
             Family(x.values[curves], x.error) for x in (self.gains, self.delays, self.offsets)
         )
-        return replace(self, gains=gains, delays=delays, offsets=offsets, unheard=self.unheard[curves])
+        return replace(self, gains=gains, delays=delays, offsets=offsets, unheard, free_strength=self.unheard[curves])
 
 
-def calibrate(curves: Curves, free_strength: bool) -> Calibration:
-    """Fit the first arrivals. With `free_strength` the stated amplitude counts for nothing."""
+def calibrate(curves: Curves, free_strength: bool) -> tuple[Curves, Calibration]:
+    """The curves with the floor that they show before the first arrivals, and the fit of those.
+
+    Args:
+        free_strength: Whether the stated amplitude counts for nothing.
+    """
     survey, r, onsets = curves.survey, curves.direct.distances, curves.arrivals("first")
     delays = _picks(curves, _offsets(curves, onsets - r / 2).values)
+    curves = with_slow_floor(curves, onsets + delays - curves.width)
     offsets = _offsets(curves, onsets + delays - curves.width)
     (gains, delays), noise, bias, most = _fronts(curves, offsets.values, delays)
 
@@ -85,7 +93,7 @@ def calibrate(curves: Curves, free_strength: bool) -> Calibration:
     logs = np.log(abs(gains).clip(1e-300))
     strengths, own_gains = _pooled(logs, noise[0], bias[0], own.astype(float), free_strength)
     strengths = np.sign(typical) * np.exp(strengths)
-    return Calibration(strengths, float(delay), float(speed), own_gains, own_delays, offsets, unheard)
+    return curves, Calibration(strengths, float(delay), float(speed), own_gains, own_delays, offsets, unheard, free_strength)
 
 
 def _offsets(curves: Curves, until: Array) -> Family:

@@ -15,10 +15,10 @@ from scipy.linalg import eigh_tridiagonal
 from scipy.ndimage import uniform_filter1d
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.wave_pulse import DirectWave, gaussian
 from fem_gelfand.instrument.wave_record import Record
+from fem_gelfand.instrument.wave_terms import wave_terms
 from fem_gelfand.problem.band import Band
-from fem_gelfand.problem.observations import Observations, Term
+from fem_gelfand.problem.observations import Observations
 from fem_gelfand.problem.survey import Survey
 
 LEAKAGE = 1e-8
@@ -32,7 +32,6 @@ STRONG = 0.1
 """About the size of the incident wave behind its front, at a distance of 1."""
 RECEIVER_SPACING = 2.8
 """In radians of the band's top frequency."""
-MOST_BUMPS = 40
 MODEL_ERROR = 5e-4
 """Of the scattered wave's size, times the root of a time: white noise that stands for the model's error."""
 
@@ -96,106 +95,42 @@ def observe(record: Record, windows: Windows, top: float, length: float) -> tupl
     tests = _slepians(len(tau), top * step) * np.exp(-damping * tau)
 
     receivers, means = _receivers(survey, top)
-    pairs, curve = np.unique(
-        np.c_[survey.pairs[:, 0], receivers[survey.pairs[:, 1]]], axis=0, return_inverse=True
-    )
+    pairs = np.c_[survey.pairs[:, 0], receivers[survey.pairs[:, 1]]]
+    pairs, curve = np.unique(pairs, axis=0, return_inverse=True)
     mean, source = _means(curve.ravel(), np.arange(len(curve)), len(curve)), pairs[:, 0]
     starts = np.full(len(pairs), np.inf)
     np.minimum.at(starts, curve.ravel(), _earliest(survey))
     opening = _index(record, starts + _firsts(record)[source]) - early
 
-    def traces(values: Array, weights: sparse.csr_array = mean) -> Array:
-        return _shifted(weights @ values.T, opening, len(tau))
-
     sizes = windows.sizes[:, : len(tau) - early]
     sizes = np.pad(np.maximum(sizes, sizes[:, -1:].clip(max=0.03)), ((0, 0), (early, 0)), "edge")
     slopes = (means @ survey.slopes > 0)[pairs[:, 1]]
     allowance = (MODEL_ERROR * sizes[slopes.astype(int)] * windows.units[source, None]) ** 2 / step
-    spreads = np.sqrt(traces(record.variance, mean.power(2)) + allowance)
+    spreads = np.sqrt(_shifted(mean.power(2) @ record.variance.T, opening, len(tau)) + allowance)
     whiten = np.linalg.inv([np.linalg.qr((tests * spread).T, mode="r").T for spread in spreads])
 
     def tested(values: Array) -> Array:
-        return (whiten @ (values @ tests.T)[..., None])[..., 0]
+        """From samples (T, sensors' curves) to the numbers (receivers' curves, m)."""
+        return (whiten @ (_shifted(mean @ values.T, opening, len(tau)) @ tests.T)[..., None])[..., 0]
 
-    filters = np.array([record.filter(s, np.array([damping]), omega)[0] for s in range(len(survey.sources))])
+    filters = np.array([_filter(record, s, damping, omega) for s in range(len(survey.sources))])
     late = record.times[0] + step * opening - starts - _firsts(record)[source]
     synthesis = whiten @ (spacing / np.pi * tests @ np.exp(np.outer(tau, frequencies)))
     synthesis *= (filters[source] * np.exp(np.outer(late, frequencies)))[:, None]
-
-    wave, slope = traces(record.wave), traces(record.slope)
-    peaks = np.array([pulse.peak for pulse in record.pulses])[source]
-    clock = (record.times[0] + step * opening - peaks)[:, None] + tau
-    directions = (
-        wave,
-        -slope,
-        clock * slope - wave,
-        np.gradient(slope, step, axis=1),
-        traces(record.variance > 0),
-    )
-    terms = _terms(record, mean, source, *map(tested, directions))
-    if record.measured_pulse:
-        bumps, gap = _bumps(record, top)
-        shifts = gap * np.arange(max(x.last - x.first for x in record.pulses) // (gap * step) + 2, dtype=int)
-        bumps, begun = mean @ bumps.T, directions[-1]
-        shapes = [tested(_shifted(bumps, opening - shift, len(tau)) * begun) for shift in shifts[:MOST_BUMPS]]
-        groups = source * (record.pulses[0] is not record.pulses[-1])
-        cause = "`response` is not the source's pulse: its spectrum errs by about {} of its peak"
-        terms += (Term("pulse_error", np.stack(shapes, -1), groups, most=0.3, cause=cause),)
-    data = tested(traces(record.values))
+    data, terms = tested(record.values), wave_terms(record, top, mean, source, tested)
     band = Band(top, frequencies, means, pairs, starts)
     return band, Observations(data, synthesis.conj().view(float), terms, 0.0, data.size)
 
 
-def _terms(
-    record: Record,
-    mean: sparse.csr_array,
-    source: Array,
-    gain: Array,
-    delay: Array,
-    speed: Array,
-    bend: Array,
-    offset: Array,
-) -> tuple[Term, ...]:
-    """What is left of the instrument's unknowns, from the tested directions of the data."""
-    found, shared = record.calibration, np.zeros(len(source), int)
-    second, stated = record.length / record.speed, record.length / record.stated_speed
-    sources, groups = np.unique(source, return_inverse=True)
-    strengths = np.log(abs(found.strengths[sources]))
-    fewer = float(np.sqrt(mean.shape[0] / mean.shape[1]))  # A receiver's error is a mean of its sensors'.
-    unit = float(np.median(record.units * abs(found.strengths[record.survey.pairs[:, 0]])))
-    linear = 0.3 * record.width * second
-
-    def free(taken_out: bool) -> float:
-        return np.inf if taken_out else 0.0
-
-    return (
-        Term("log_amplitude", gain, groups, strengths, free(record.free_strength or strengths.any()),
-             cause="the source is stronger than `amplitude` says, by {} in the logarithm"),
-        Term("delay", delay / second, shared, found.delay * stated, free(found.delay != 0),
-             np.inf if found.delay else linear, "the clock is off by {}"),
-        Term("log_speed", speed, shared, np.log(found.speed), free(found.speed != 1),
-             np.inf if found.speed != 1 else 0.1 * record.width, "`speed` is off by the share {}"),
-        Term("log_pulse_width", bend * record.width**2, shared, most=0.3,
-             cause="the pulse is wider or narrower than stated, by the share {}"),
-        Term("log_gains", gain, None, mean @ found.gains.values, found.gains.error * fewer, 0.3,
-             "the gains of the curves differ by {}"),
-        Term("delays", delay / second, None, mean @ found.delays.values * stated,
-             found.delays.error * stated * fewer, linear, "the clocks of the curves differ by {}"),
-        Term("offsets", offset / unit, None, mean @ (found.offsets.values * record.units),
-             found.offsets.error * unit * fewer),
-    )  # fmt: skip
-
-
-def _bumps(record: Record, top: float) -> tuple[Array, int]:
-    """The direct wave (T, curves) of a bump at the start of each pulse, and the steps from bump to bump.
-
-    A row of such bumps spans every error of a pulse that the band can see.
-    """
-    gap = max(int(np.pi / top / record.step), 1)
-    width = gap * record.step / 2
-    direct = DirectWave(record.survey, [gaussian(width)] * len(record.pulses), record.times[-1])
-    starts = direct.distances + _firsts(record)[record.survey.pairs[:, 0]]
-    return direct(record.times[:, None] - starts), gap
+def _filter(record: Record, source: int, damping: float, omega: Array) -> Array:
+    """What turns the wave of an impulse into the record: the pulse, the gates, and what a reference shows."""
+    stated = record.filter(source, np.array([damping]), omega)[0]
+    if record.excess is None:
+        return stated
+    own = np.flatnonzero((record.survey.pairs[:, 0] == source) & record.excess.any(0))
+    laplace = np.exp(-np.outer(damping + 1j * omega, record.times - record.times[0]))
+    ratios = (laplace @ record.excess[:, own]) / (laplace @ record.direct[:, own])
+    return stated * (1 + np.median(ratios.real, 1) + 1j * np.median(ratios.imag, 1) if len(own) else 1)
 
 
 def _slepians(count: int, top: float) -> Array:

@@ -84,23 +84,23 @@ def _roughness(curves: Curves) -> tuple[Array, Array]:
     return errors, np.hypot.reduce(weights * (values - weights * errors))
 
 
-def slow_variance(curves: Curves, rest: Array, until: Array) -> Array:
-    """(curves,): what `rest` shows beyond the floor before a time of each curve's own, if that is clear.
+def with_slow_floor(curves: Curves, until: Array) -> Curves:
+    """With the floor that the curves show before a time of each one's own, if that is clearly higher.
 
-    Noise that has been through a filter is smooth, and shows only in sums over some time.
+    Noise that has been through a filter is smooth, and shows only in the levels of whole blocks.
     """
     count = max(round(BLOCK / np.median(np.diff(curves.times))), 1)
     rows = slice(np.searchsorted(curves.times, until.max()) // count * count)
-    quiet = np.where(curves.times[rows, None] < until, rest[rows], np.nan).reshape(-1, count, len(until))
-    known = np.isfinite(quiet).sum(1)
-    sums = np.where(2 * known > count, np.nansum(quiet, 1), np.nan) / np.sqrt(known.clip(1))
-    steps, more = abs(np.diff(sums, axis=0)) / np.sqrt(2), np.zeros(len(until))
+    quiet = np.where(curves.times[rows, None] < until, curves.values[rows], np.nan)
+    blocks = quiet.reshape(-1, count, len(until)).swapaxes(0, 1).reshape(count, -1)
+    levels = np.where(2 * np.isfinite(blocks).sum(0) > count, column_medians(blocks), np.nan)
+    steps, floor = abs(np.diff(levels.reshape(-1, len(until)), axis=0)) * np.sqrt(count / 2), curves.floor
     for own in (~curves.slopes, curves.slopes):
         seen = steps[:, own] * curves.units[own]
         if len(seen := seen[np.isfinite(seen)]) >= WINDOWS:
             slow = np.median(seen) / MEDIAN_OF_NORMAL / curves.units
-            more = np.where(own & (slow > 1.5 * curves.floor), slow**2 - curves.floor**2, more)
-    return more
+            floor = np.where(own & (slow > 2 * floor), slow, floor)
+    return replace(curves, floor=floor)
 
 
 def held(values: Array) -> tuple[Array, Array]:

@@ -22,7 +22,8 @@ class Pulse:
         width: That of a Gaussian with the same root mean square frequency.
     """
 
-    def __init__(self, times: Array, values: Array) -> None:
+    def __init__(self, times: Array, values: Array, measured: bool = True) -> None:
+        self.measured = measured
         # A measured pulse has noise, which its quieter end shows: √70 times as much in a fourth difference.
         ends = np.array_split(np.diff(values, 4), 10) if len(values) > 40 else [np.zeros(1)]
         noise = min(np.std(ends[0]), np.std(ends[-1])) / np.sqrt(70)
@@ -57,7 +58,7 @@ class Pulse:
 
 def gaussian(width: float) -> Pulse:
     x = np.linspace(-REACH, REACH, 113)
-    return Pulse(width * x, np.exp(-(x**2) / 2) / (np.sqrt(2 * np.pi) * width))
+    return Pulse(width * x, np.exp(-(x**2) / 2) / (np.sqrt(2 * np.pi) * width), measured=False)
 
 
 def pulses_of(data: Measurements, rate: float) -> list[Pulse]:

@@ -15,7 +15,7 @@ from fem_gelfand.instrument.findings import left_out
 from fem_gelfand.instrument.noise_law import Noise
 from fem_gelfand.instrument.wave_arrivals import SIGNIFICANT, Calibration, calibrate
 from fem_gelfand.instrument.wave_curves import Curves, wave_curves
-from fem_gelfand.instrument.wave_noise import BLOCK, held, slow_variance, spikes, with_noise
+from fem_gelfand.instrument.wave_noise import BLOCK, held, spikes, with_noise
 from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
 from fem_gelfand.instrument.wave_resampling import evenly
 from fem_gelfand.problem.measurements import Measurements
@@ -35,14 +35,14 @@ class Record:
         values: (T, curves): the scattered wave.
         variance: (T, curves): errors independent from time to time that bound the noise and the guesses
             made in gaps. It is 0 before the first arrival.
-        wave, slope: (T, curves): the whole wave and its derivative by time, for the instrument's unknowns.
+        direct, slope: (T, curves): the direct wave and its derivative by time.
+        excess: (T, curves): what a reference run holds beside the direct wave, if that was taken out.
         gate: The median width of a gate.
         calibration: What was taken out, with one entry for each of these curves.
         units: (curves,): the user's value of a 1, as stated.
+        length, speed: In the user's units; the speed is the fitted one.
         noise: Of the Dirichlet data, in the user's units.
         faults: For `dirichlet` and `neumann`, (S, P): a few words on each curve that is left out, or "".
-        stated_speed: In the user's units, like `length`.
-        free_strength: Whether the stated amplitude counts for nothing.
     """
 
     survey: Survey
@@ -50,16 +50,15 @@ class Record:
     end: float
     values: Array
     variance: Array
-    wave: Array
+    direct: Array
     slope: Array
+    excess: Array | None
     pulses: list[Pulse]
     gate: float
     calibration: Calibration
-    stated_speed: float
-    length: float
-    free_strength: bool
-    measured_pulse: bool
     units: Array
+    length: float
+    speed: float
     noise: Noise
     faults: dict[str, Array]
     warnings: tuple[str, ...]
@@ -72,11 +71,6 @@ class Record:
     def width(self) -> float:
         return min(pulse.width for pulse in self.pulses)
 
-    @property
-    def speed(self) -> float:
-        """As fitted, in the user's units."""
-        return self.stated_speed * self.calibration.speed
-
     def filter(self, source: int, damping: Array, frequencies: Array) -> Array:
         """`Pulse.transform` of what the source and the gates do to the wave of an impulse."""
         half = np.add.outer(damping, 1j * frequencies) * self.gate / 2
@@ -87,54 +81,57 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
     """The record without its faults, and without the samples before `first_time`."""
     if data.kind != "wave":
         raise InputError(f"These are {data.kind} data, and wave data are needed. Invert them as they are.")
-    free = fit_amplitude or data.response is not None
     count = len(data.points)
     faults = np.concatenate([flat_faults(data.stacked(key)) for key in ("dirichlet", "neumann")], 1)
-    _check_usable(faults[:, :count])
+    by_key = {"dirichlet": faults[:, :count], "neumann": faults[:, count:]}
+    _check_usable(by_key["dirichlet"])
     stated = wave_curves(data, np.argwhere(faults == ""), first_time)
     railed, stuck = held(stated.values)
     stated.values[railed | stuck] = np.nan
     stated, noise, warnings = with_noise(data, stated)
-    found = calibrate(stated, free)
+    stated, found = calibrate(stated, fit_amplitude or data.response is not None)
     if data.response is None and found.strengths.min() < 0:
         raise InputError(
             "The first arrivals are negative, but the pulse is positive. Check `speed` and the sign of the "
             "traces, or give the pulse as `response`."
         )
-    curves, rest, variance, slope = _separate(data, stated, found)
-    direct = curves.values - rest
-    rest[glitches := spikes(curves, rest, variance)] = np.nan
-    delays = found.delays.values * found.speed
-    variance += slow_variance(curves, rest, curves.arrivals("first") + delays - 2 * curves.width)
-    if stated.reference is not None:
-        extra, more = _reference_rest(data, replace(stated, values=stated.reference))
-        rest, variance = rest - extra, variance + more
 
-    ended = ~(np.isfinite(rest) & (curves.times[:, None] > curves.arrivals("peak") + delays)).any(0)
+    curves, rest, variance, direct, slope = _separate(data, stated, found)
+    rest[glitches := spikes(curves, rest, variance)] = np.nan
+    samples = [rest, variance, direct, slope]
+    if reference := _reference_excess(data, stated):
+        samples = [rest - reference[0], variance + reference[1], direct, slope, reference[0]]
+
+    delays = found.delays.values * found.speed
+    ended = ~(np.isfinite(samples[0]) & (curves.times[:, None] > curves.arrivals("peak") + delays)).any(0)
     noisy = stated.floor > np.maximum(3 * np.median(stated.floor), np.fmax.reduce(abs(stated.values)) / 10)
     words = "nothing after the first arrival", "mostly noise", "no first arrival, or one of the wrong sign"
-    faults[tuple(stated.survey.pairs.T)] = found_faults = np.select([ended, noisy, found.unheard], words, "")
-    _check_usable(faults[:, :count])
-    alive, by_key = found_faults == "", {"dirichlet": faults[:, :count], "neumann": faults[:, count:]}
-    warnings += [
-        *left_out(by_key),
-        *_findings(found, free, *(x[:, alive] for x in (railed, stuck, glitches))),
-    ]
+    faults[tuple(stated.survey.pairs.T)] = np.select([ended, noisy, found.unheard], words, "")
+    _check_usable(by_key["dirichlet"])
+    alive = ~(ended | noisy | found.unheard)
+    warnings += [*left_out(by_key), *_findings(found, *(x[:, alive] for x in (railed, stuck, glitches)))]
 
-    grid, end, (values, variance, direct, slope) = evenly(
-        curves, np.stack([rest, variance, direct, slope]), delays, alive
-    )
-    wave, slope = (
-        x.astype(np.float32)
-        for x in (direct + values, slope + np.gradient(values, grid[1] - grid[0], axis=0))
-    )
-    survey = replace(curves.survey, pairs=curves.survey.pairs[alive])
-    gate = 0.0 if curves.gates is None else float(np.median(curves.gates))
+    grid, end, (values, variance, *others) = evenly(curves, np.stack(samples), delays, alive)
+    direct, slope, *excess = (x.astype(np.float32) for x in others)
     return Record(
-        survey, grid, end, values, variance, wave, slope, curves.pulses, gate, found.of(alive), data.speed,
-        data.prism.length, free, data.response is not None, stated.units[alive], noise,
-        by_key, tuple(warnings),
-    )  # fmt: skip
+        replace(curves.survey, pairs=curves.survey.pairs[alive]),
+        grid,
+        end,
+        values.copy(),
+        variance.copy(),
+        direct,
+        slope,
+        excess[0] if excess else None,
+        curves.pulses,
+        0.0 if curves.gates is None else float(np.median(curves.gates)),
+        found.of(alive),
+        stated.units[alive],
+        data.prism.length,
+        data.speed * found.speed,
+        noise,
+        by_key,
+        tuple(warnings),
+    )
 
 
 def _check_usable(faults: Array) -> None:
@@ -143,7 +140,7 @@ def _check_usable(faults: Array) -> None:
         raise InputError(f"No sensor has a usable trace. The commonest fault is: {words[counts.argmax()]}.")
 
 
-def _findings(found: Calibration, free: bool, railed: Array, stuck: Array, glitches: Array) -> Iterator[str]:
+def _findings(found: Calibration, railed: Array, stuck: Array, glitches: Array) -> Iterator[str]:
     if railed.any():
         yield f"The recorder saturates: {railed.sum()} samples are clipped, and were left out."
     if stuck.any():
@@ -157,39 +154,46 @@ def _findings(found: Calibration, free: bool, railed: Array, stuck: Array, glitc
         )
     if abs(np.log(found.speed)) > SMALL:
         yield f"The waves are {found.speed:.4g} times as fast as `speed` says. It was fitted."
-    if not free and abs(np.log(found.strength)) > SMALL:
+    if not found.free and abs(np.log(found.strength)) > SMALL:
         yield f"The waves are {found.strength:.4g} times as strong as `amplitude` says. It was fitted."
 
 
-def _separate(data: Measurements, curves: Curves, found: Calibration) -> tuple[Curves, Array, Array, Array]:
-    """The curves without the instrument; the scattered wave and its variance; and the direct wave's slope."""
+def _separate(
+    data: Measurements, curves: Curves, found: Calibration
+) -> tuple[Curves, Array, Array, Array, Array]:
+    """The curves without the instrument; the scattered wave, its variance, the direct wave and its slope."""
     factors = found.speed / (found.strengths[curves.survey.pairs[:, 0]] * np.exp(found.gains.values))
     values = (curves.values - found.offsets.values) * factors
     # The relative noise may have come before the offset or after it.
     variance = (curves.noise * np.maximum(abs(values), abs(curves.values * factors))) ** 2
-    times, floor = (curves.times - found.delay) * found.speed, abs(curves.floor * factors)
-    curves = replace(curves, times=times, values=values, floor=floor, units=abs(curves.units / factors))
-    variance += floor**2
+    variance += (curves.floor * factors) ** 2
+    curves = replace(curves, times=(curves.times - found.delay) * found.speed, values=values)
     if found.speed != 1:
         pulses = pulses_of(data, data.speed * found.speed / data.prism.length)
         gates = None if curves.gates is None else curves.gates * found.speed
         direct = DirectWave(curves.survey, pulses, curves.times[-1])
         curves = replace(curves, pulses=pulses, gates=gates, direct=direct)
     lags = curves.times[:, None] - found.delays.values * found.speed - curves.direct.distances
-    return curves, values - curves.direct(lags, curves.gates), variance, curves.direct(lags, curves.gates, 1)
+    wave, slope = (curves.direct(lags, curves.gates, order) for order in (0, 1))
+    return curves, values - wave, variance, wave, slope
 
 
-def _reference_rest(data: Measurements, curves: Curves) -> tuple[Array, Array]:
-    """What a reference run holds beside the direct wave, and its variance: 0 if it is not worth its noise."""
-    curves.values[np.logical_or(*held(curves.values))] = np.nan
-    found = calibrate(curves, True)
-    curves, rest, variance, _ = _separate(data, curves, found)
+def _reference_excess(data: Measurements, curves: Curves) -> tuple[Array, Array] | None:
+    """What a reference run holds beside the direct wave, and its variance, if that is worth its noise."""
+    if curves.reference is None:
+        return None
+    curves = replace(
+        curves, values=np.where(np.logical_or(*held(curves.reference)), np.nan, curves.reference)
+    )
+    curves, found = calibrate(curves, True)
+    curves, rest, variance, *_ = _separate(data, curves, found)
     rest[spikes(curves, rest, variance) | found.unheard] = np.nan
     # Sums show a slow error that single samples hide in their noise.
     starts = np.unique(np.floor(curves.times / BLOCK), return_index=True)[1]
     sums, variances = (np.add.reduceat(np.where(np.isnan(rest), 0, x), starts) for x in (rest, variance))
     least = (1e-4 * curves.direct.peaks) ** 2
     squares = (sums**2 / (variances + least))[np.maximum(variances, sums**2) > least]
-    needed = squares.sum() > 2 * squares.size + SIGNIFICANT * np.sqrt(2 * squares.size)
-    used = needed & np.isfinite(rest).any(0)
+    if squares.sum() <= 2 * squares.size + SIGNIFICANT * np.sqrt(2 * squares.size):
+        return None
+    used = np.isfinite(rest).any(0)
     return np.where(used, rest, 0), np.where(used, variance, 0)

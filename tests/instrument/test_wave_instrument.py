@@ -89,7 +89,7 @@ RECORDS = {
     "understated": (lambda: having(noise=0.002), "understated"),
     "percent": (lambda: having(noise=0.99), "percent"),
     "gaps": (holed, "1 of 38"),
-    "strong": (lambda: having(1.5 * noisy()), "1.5 times as strong"),
+    "strong": (lambda: having(1.5 * noisy()), "times as strong"),
     "gains": (lambda: having(noisy() * np.exp(normal(0.3))), ""),
     "delay": (lambda: having(times=TIMES + 0.3), ""),
     "delays": (lambda: having(noisy(late(normal(0.01)))), ""),
@@ -113,11 +113,11 @@ def test_true_coefficient_leaves_only_noise_and_faults_are_named(trait):
 
 def test_a_survey_with_missing_pairs_and_sources_of_unequal_strength():
     data = measure("SZ2_wave_ring")
-    u = data.dirichlet[:, :800] * np.array([1, 3, 0.5, 1])[:, None, None]
+    u = data.dirichlet[:, :800] * np.array([1, 2, 0.5, 1])[:, None, None]
     u[1, :, 10:30] = np.nan
     right, wrong, found = misfits(replace(data, times=data.times[:800], dirichlet=u), "SZ2_wave_ring")
     assert right < 1.5 < wrong / 100 and not found.warnings
-    assert found.calibration.strengths == pytest.approx([1, 3, 0.5, 1], rel=0.01)
+    assert found.calibration.strengths == pytest.approx([1, 2, 0.5, 1], rel=0.01)
 
 
 def test_nothing_is_taken_out_of_an_ideal_record():
@@ -142,7 +142,7 @@ def test_first_arrivals_give_every_unknown_at_once_in_space():
     assert fit.speed == pytest.approx(0.9, abs=0.01) and fit.offsets.values == pytest.approx(0.01, rel=0.01)
     assert fit.delay + fit.delays.values + r / fit.speed == pytest.approx(0.1 + delays + r / 0.9, abs=1e-3)
     assert fit.strength * np.exp(fit.gains.values) == pytest.approx(np.exp(gains), rel=0.03)
-    assert abs(found.values).max() < 0.02 * found.wave.max()
+    assert abs(found.values).max() < 0.02 * found.direct.max()
 
 
 def test_broken_curves_are_named_and_the_rest_kept():

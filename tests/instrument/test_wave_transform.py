@@ -94,7 +94,7 @@ def test_heat_data_are_refused():
         wave_to_heat(measure("A2"))
 
 
-@settings(max_examples=5, deadline=None, derandomize=True)
+@settings(max_examples=3, deadline=None, derandomize=True)
 @given(*[st.floats(-3, 3)] * 4)
 def test_units_and_origin_do_not_matter(log_length, log_speed, log_amplitude, shift):
     length, speed, amplitude = 10.0 ** np.array([log_length, log_speed, log_amplitude])

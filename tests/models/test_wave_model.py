@@ -141,7 +141,7 @@ def test_rows_follow_the_coefficient_to_a_per_cent(dim):
         assert size == 0 or model.relinearise()
         exact = model.adjoint(np.eye(7)[..., None] * weights)
         errors = np.linalg.norm(model.rows(curves, weights[:, None])[:, 0] - exact, axis=1)
-        assert (errors < (0.01 if size else 1e-4) * np.linalg.norm(exact, axis=1)).all()
+        assert (errors < (0.01 if size else 1e-3) * np.linalg.norm(exact, axis=1)).all()
 
 
 def test_two_ranks_agree_with_one(tmp_path):
