@@ -50,9 +50,14 @@ def test_a_coefficient_that_makes_waves_grow_is_recovered():
     assert result.converged and score(true, result.axes, result.a).error < 0.3
 
 
-def test_a_wrong_strength_is_reported():
-    result = invert(replace(measure("A2_wave"), amplitude=1.2), 10, bounds=(0.0, None))
-    assert any("cannot be fitted" in warning for warning in result.warnings)
+def test_a_wrong_strength_is_fitted_and_reported():
+    data = measure("A2_wave")
+    result = invert(
+        replace(data, dirichlet=1.5 * data.dirichlet, neumann=1.5 * data.neumann), 20, bounds=(0, None)
+    )
+    assert result.summary["amplitude"] == pytest.approx(1.5, rel=1e-3)
+    assert ["`amplitude`" in warning for warning in result.warnings] == [True]
+    assert score(truth("A2_wave"), result.axes, result.a).error < 0.35
 
 
 def test_a_negative_ball_is_recovered_in_space():

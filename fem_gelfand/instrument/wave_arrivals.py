@@ -63,7 +63,7 @@ class Calibration:
         gains, delays, offsets = (
             Family(x.values[curves], x.error) for x in (self.gains, self.delays, self.offsets)
         )
-        return replace(self, gains=gains, delays=delays, offsets=offsets, unheard, free_strength=self.unheard[curves])
+        return replace(self, gains=gains, delays=delays, offsets=offsets, unheard=self.unheard[curves])
 
 
 def calibrate(curves: Curves, free_strength: bool) -> tuple[Curves, Calibration]:
@@ -93,7 +93,9 @@ def calibrate(curves: Curves, free_strength: bool) -> tuple[Curves, Calibration]
     logs = np.log(abs(gains).clip(1e-300))
     strengths, own_gains = _pooled(logs, noise[0], bias[0], own.astype(float), free_strength)
     strengths = np.sign(typical) * np.exp(strengths)
-    return curves, Calibration(strengths, float(delay), float(speed), own_gains, own_delays, offsets, unheard, free_strength)
+    return curves, Calibration(
+        strengths, float(delay), float(speed), own_gains, own_delays, offsets, unheard, free_strength
+    )
 
 
 def _offsets(curves: Curves, until: Array) -> Family:

@@ -28,7 +28,8 @@ def wave_terms(
     found, step, shared = record.calibration, record.step, np.zeros(len(source), int)
     second, stated = record.length / record.speed, record.length / record.speed * found.speed
     unit = float(np.median(record.units * abs(found.strengths[record.survey.pairs[:, 0]])))
-    peaks = np.array([pulse.peak for pulse in record.pulses])[record.survey.pairs[:, 0]]
+    firsts, peaks = np.array([(x.first, x.peak) for x in record.pulses])[record.survey.pairs[:, 0]].T
+    ages = record.times[:, None] - firsts - np.linalg.norm(record.survey.offsets(), axis=1)
     slope = record.slope + np.gradient(record.values, step, axis=0)
     gain, delay = tested(record.direct) + tested(record.values), -tested(slope) / second
     speed = tested((record.times[:, None] - peaks) * slope) - gain
@@ -63,7 +64,7 @@ def wave_terms(
         ),
         own(
             "darks",
-            tested(record.variance > 0) / unit,
+            tested(ages > 0) / unit,
             offsets.values * record.units,
             offsets.error * unit,
             np.inf,
@@ -73,20 +74,14 @@ def wave_terms(
     if record.pulses[0].measured:
         groups = groups * (record.pulses[0] is not record.pulses[-1])
         cause = "`response` is not the source's pulse: its spectrum errs by about {} of its peak"
-        terms.append(Term("pulse_error", _bumps(record, top, tested), groups, most=LINEAR, cause=cause))
+        terms.append(Term("pulse_error", _bumps(record, top, ages, tested), groups, most=LINEAR, cause=cause))
     return tuple(terms)
 
 
-def _bumps(record: Record, top: float, tested: Callable[[Array], Array]) -> Array:
+def _bumps(record: Record, top: float, ages: Array, tested: Callable[[Array], Array]) -> Array:
     """(curves, m, k): the direct waves of a row of bumps, which spans every error of a pulse in the band."""
     gap = max(int(np.pi / top / record.step), 1)
-    direct = DirectWave(
-        record.survey, [gaussian(gap * record.step / 2)] * len(record.pulses), record.times[-1]
-    )
-    starts = direct.distances + np.array([pulse.first for pulse in record.pulses])[record.survey.pairs[:, 0]]
+    bump = [gaussian(gap * record.step / 2)] * len(record.pulses)
     count = min(int(max(x.last - x.first for x in record.pulses) / (gap * record.step)) + 2, MOST_BUMPS)
-    first, begun = (
-        np.pad(direct(record.times[:, None] - starts), ((count * gap, 0), (0, 0))),
-        record.variance > 0,
-    )
-    return np.stack([tested(first[(count - k) * gap :][: len(begun)] * begun) for k in range(count)], -1)
+    first = np.pad(DirectWave(record.survey, bump, record.times[-1])(ages), ((count * gap, 0), (0, 0)))
+    return np.stack([tested(first[(count - k) * gap :][: len(ages)] * (ages > 0)) for k in range(count)], -1)
