@@ -32,7 +32,7 @@ def parse(arguments: Sequence[str], speaks: bool = True) -> argparse.Namespace:
 
     parser = Parser(
         prog="fem-gelfand",
-        description="Recover a(x) in a prism from the heat or wave response to one point source.",
+        description="Recover a(x) in a prism or a body from its heat or wave response to point sources.",
         epilog="Each command also runs under mpirun. Exit status: 0 done, 1 not converged, 2 bad input.",
         allow_abbrev=False,
     )
