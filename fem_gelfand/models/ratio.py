@@ -27,7 +27,7 @@ class RatioStepper:
     def __init__(self, space: RatioSpace, clock: Clock) -> None:
         self.space, self.clock = space, clock
         slabs, lines = space.slabs, space.lines
-        # PETSc takes the terms along x1 where they couple ranks. All others are faster as small dense factors.
+        # PETSc takes the terms along x1 where they couple ranks. Others are faster as small dense factors.
         self._coupling = _Coupling(space) if slabs.comm.size > 1 else None
         self._inverses = {
             n: Diagonalisation(

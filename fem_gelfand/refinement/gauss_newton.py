@@ -16,7 +16,7 @@ from fem_gelfand.refinement.weight import WeightRule
 TOLERANCE = 0.03
 """Of the relative change of a in the last step."""
 NEGLIGIBLE = 0.05
-"""The noise moves the minimum by ½ a determined mode. A failed step that promised this share of it is moot."""
+"""Noise moves the merit by ½ a determined mode. A failed step that promised this share of that is moot."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,8 @@ class GaussNewton:
             left = solver.residual(twin)
             left /= max(np.linalg.norm(left), 1e-300)
             solver.correct(left, fit.gradient(left))
-            target, twin, weight = solver.solve(target, rule, 4e-4)
+            # A long step will be followed by another, and need not be precise.
+            target, twin, weight = solver.solve(target, rule, max(4e-4, rms(target - a) / rule.size(target) / 150))
         size = rule.size(target)
         nudge = Nudge(target, jacobian, self.solver.bounds, size, self.comm)
         direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
