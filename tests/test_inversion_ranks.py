@@ -4,34 +4,43 @@ from ranks import on_ranks
 
 SCRIPT = """
 import sys
+from dataclasses import replace
 import numpy as np
 from mpi4py import MPI
 import fem_gelfand as fg
 from benchmarks import reference
 from fem_gelfand.convexification import descent
 from fem_gelfand.models.ratio_space import Resolution
-from fem_gelfand.refinement import compression, heat
+from fem_gelfand.models import heat
+from fem_gelfand.refinement import compression
 
 name, path = sys.argv[1:]
 settings = {"convexification": fg.Convexification(nodes=22)}
 if name == "K3d":
     # Small, but through the code that large grids take.
-    descent.LARGEST_FRONT, heat.MODELS[3], heat.MODES[3] = 700, ((Resolution(3, 3, 2.5), 1e3),), 100
+    descent.LARGEST_FRONT, heat.RESOLUTIONS[3], heat.MODES[3] = 700, ((Resolution(3, 3, 2.5), 1e3),), 100
     settings = {"convexification": fg.Convexification(nodes=10), "refinement": fg.Refinement(cells=8)}
 if name == "B2":
     # Of five ranks, one has no frequency of the prior and some have no trace.
     compression.BLOCK = 100
     settings = {"convexification": fg.Convexification(nodes=6), "refinement": fg.Refinement(cells=4)}
 data = reference.measure(name, 0.03, samples=200)
-result = fg.invert(data, bounds=(0, None), start="random", seed=1, quiet=True, **settings)
+settings |= {"start": "random", "seed": 1}
+if name == "A10_circle":
+    # Two ranks take a source each. The sensors' gains and the strength must be fitted, and the rows renewed.
+    gains = np.exp(0.01 * np.random.default_rng(0).standard_normal(32))
+    data = replace(data, source=data.source[::4], dirichlet=1.1 * gains * data.dirichlet[::4])
+    settings = {"refinement": fg.Refinement(cells=10)}
+result = fg.invert(data, bounds=(0, None), quiet=True, **settings)
 assert result.converged
 assert all(np.array_equal(a, result.a) for a in MPI.COMM_WORLD.allgather(result.a))
 if MPI.COMM_WORLD.rank == 0:
-    np.savez(path, a=result.a, a_convex=result.a_convex, resolution=result.resolution)
+    first = result.a if result.a_convex is None else result.a_convex
+    np.savez(path, a=result.a, a_convex=first, resolution=result.resolution)
 """
 
 
-@pytest.mark.parametrize(("name", "several"), [("A2", 2), ("K3d", 2), ("B2", 5)])
+@pytest.mark.parametrize(("name", "several"), [("A2", 2), ("K3d", 2), ("B2", 5), ("A10_circle", 2)])
 def test_several_ranks_recover_what_one_does(name, several, tmp_path):
     for ranks in (1, several):
         run = on_ranks(ranks, "-m", "mpi4py", "-c", SCRIPT, name, tmp_path / f"{ranks}.npz")

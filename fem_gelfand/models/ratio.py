@@ -3,18 +3,30 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
+import ufl
 from petsc4py import PETSc
 from scipy import sparse
+from ufl import dot, grad
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.diagonalisation import Diagonalisation
 from fem_gelfand.fem.krylov import Krylov, Product
-from fem_gelfand.fem.line import along
+from fem_gelfand.fem.line import along, nodal_quadrature
 from fem_gelfand.fem.slabs import to_petsc
 from fem_gelfand.models.ratio_space import ORDER, Clock, RatioSpace
 
 Source = Callable[[int], Array]
 """The right-hand sides at a step, (batch, owned nodes)."""
+
+
+def ratio_form(rho: ufl.Argument, q: ufl.Argument, a: ufl.core.expr.Expr, t: float, degree: int) -> ufl.Form:
+    """-Δρ + (x/t)·∇ρ - aρ, with no flux through the mesh's boundary and x counted from the source.
+
+    This is the equation. `RatioStepper` applies it, over the lumped mass, as a Kronecker sum of its lines.
+    """
+    x = ufl.SpatialCoordinate(ufl.domain.extract_unique_domain(rho))
+    dx = ufl.dx(metadata=nodal_quadrature(degree))
+    return (dot(grad(rho), grad(q)) + (dot(x / t, grad(rho)) - a * rho) * q) * dx
 
 
 class RatioStepper:

@@ -75,7 +75,7 @@ def warnings(refined: Refined, figures: dict[str, float], pinned: float, medium:
     most = PRIOR_BIAS * chdtri(count, FALSE_ALARMS) / count
     if modes <= most and samples <= STATED_NOISE:
         start = "The data fit only with a large correction, so do not trust the picture. Likely causes: "
-        return [f"{start}{'; '.join(causes)}."] if causes else []
+        return [f"{start}{'; '.join(causes)}."] if causes else _blur(refined, figures["determined_modes"])
     # Understated noise raises both figures alike; a wrong model raises that of the modes far more.
     if samples > STATED_NOISE and modes < 3 * samples:
         causes.append(f"the noise is understated (the samples scatter {samples**0.5:.2g} times as much)")
@@ -89,6 +89,20 @@ def warnings(refined: Refined, figures: dict[str, float], pinned: float, medium:
     return [
         f"The data cannot be fitted, so do not trust the picture: χ² is {modes:.3g} a mode and {samples:.3g} "
         f"a sample, where noise alone gives 1. Likely causes: {'; '.join(causes + others)}."
+    ]
+
+
+def _blur(refined: Refined, determined: float) -> list[str]:
+    """A warning if the data show something, but too little of it for a shape."""
+    last = refined.iterate
+    signal = float(((last.spectrum.jacobian @ last.a.ravel()) ** 2).sum())
+    # A position, a strength and the second moments.
+    needed = (last.a.ndim + 1) * (last.a.ndim + 2) / 2
+    if determined >= needed or signal < chdtri(max(determined, 1), FALSE_ALARMS):
+        return []
+    return [
+        f"The data determine only {determined:.0f} modes of a, so they show only a blur: trust neither the "
+        "shape nor the height in the picture. Average more records, or add sources."
     ]
 
 

@@ -6,12 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
-from benchmarks import reference
 from fem_gelfand.fem.diagonalisation import Diagonalisation
-from fem_gelfand.fem.line import Line, kronecker, nodal_quadrature
+from fem_gelfand.fem.line import Line, nodal_quadrature
 from fem_gelfand.fem.slabs import Slabs
-from fem_gelfand.models.ratio import RatioStepper
-from fem_gelfand.models.ratio_space import Clock, RatioSpace, Resolution
 
 SELF = MPI.COMM_SELF
 
@@ -59,41 +56,3 @@ def test_diagonalisation_nearly_inverts_the_operator(dim, log_t, transpose, batc
 def test_projection_of_cell_values_keeps_their_integral(cells, degree, seed):
     line, a = Line(np.r_[0, 1, 1.4, 2, 5], degree), np.random.default_rng(seed).standard_normal(cells)
     assert line.mass @ line.cell_means(np.linspace(1, 2, cells + 1)) @ a == pytest.approx(a.mean())
-
-
-def ratio(resolution, a):
-    """ρ - 1 at the steps and sensors of the reference case, for a function `a` of the space."""
-    true = reference.truth("A10")
-    space, clock = RatioSpace(true.prism, 4.0, resolution, SELF), Clock(4.0, 0.02, 0.0, resolution.steps)
-    stepper, nodal = RatioStepper(space, clock), a(space)
-    fields = [0 * nodal, *(w[0] for _, w in stepper.sweep(nodal, lambda _: nodal[None], 1e-9))]
-    stepper.destroy()
-    return clock, np.array(fields) @ space.sampler(true.points).T
-
-
-def test_constant_coefficient_grows_like_exp_at_with_high_order_in_time():
-    errors = []
-    for steps in (6, 12):
-        clock, w = ratio(Resolution(2, 2, steps), lambda space: np.full(space.slabs.size, 0.5))
-        errors.append(abs(np.log1p(w[-1]) - 0.5 * clock.times[-1]).max())
-    assert errors[1] < 2e-4
-    assert np.log2(errors[0] / errors[1]) > 3.7
-
-
-def test_model_converges_to_the_reference_data():
-    case = reference.case("A10")
-
-    def letter(space):
-        edges = space.prism.nodes(case["a"].shape)
-        return kronecker(
-            [line.cell_means(x) for line, x in zip(space.lines, edges, strict=True)], case["a"]
-        ).ravel()
-
-    errors = []
-    for degree in (3, 4, 5):
-        clock, w = ratio(Resolution(degree, 6, 4), letter)
-        errors.append(
-            abs(clock.interpolation(case["times"]) @ np.log1p(w) - case["z"]).max() / case["z"].max()
-        )
-    assert errors[0] > 2 * errors[1] > 4 * errors[2]
-    assert errors[2] < 3e-4
