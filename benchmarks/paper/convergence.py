@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
-from scipy.sparse.linalg import LinearOperator, eigsh
+from scipy.sparse.linalg import LinearOperator, eigsh, factorized
 
 from benchmarks.paper import runs
 from benchmarks.paper.bench import COMM, QUIET, Bench
@@ -16,10 +16,9 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification import start
 from fem_gelfand.convexification.descent import descend
 from fem_gelfand.convexification.functional import Functional
-from fem_gelfand.convexification.minimise import FactorisedMetric
 from fem_gelfand.convexification.stage import build_functional
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.instrument.heat_record import heat_traces
+from fem_gelfand.instrument.heat import read_heat
 from fem_gelfand.paper.boundary import printed_system
 from fem_gelfand.paper.functional import Functional as PrintedFunctional
 from fem_gelfand.problem.settings import Convexification
@@ -30,15 +29,37 @@ NODES = 12
 SAME_MINIMISER = 1e-3
 
 
+def gauss_newton(functional: Functional | PrintedFunctional, x: PETSc.Vec) -> sp.csc_array:
+    """The Gauss-Newton Hessian, on one rank. Stage 1 itself never assembles it."""
+
+    def taken(matrix: PETSc.Mat) -> sp.csr_array:
+        with temporaries() as keep:
+            return sp.csr_array(keep(matrix).getValuesCSR()[::-1], matrix.size)
+
+    if isinstance(functional, PrintedFunctional):
+        return taken(functional.hessian(x)).tocsc()
+    sources, nodes, levels = functional.shape
+    blocks = [[taken(matrix) for matrix in functional.linearised(x, s)] for s in range(sources)]
+    n = sp.block_diag([operator for operator, _ in blocks])
+    columns = (flux.T.toarray().reshape(nodes * levels, -1, levels) for _, flux in blocks)
+    mismatch = sp.block_diag(
+        [sp.coo_array(functional.modes(c).reshape(nodes * levels, -1).T) for c in columns]
+    )
+    a = sp.hstack([sp.kron(sp.eye_array(nodes), w) for w in functional.weights]) @ n
+    laplacian = functional.slabs.kronecker_sum([line.diffusion[1:-1, 1:-1] for line in functional.lines])
+    # The variance is ⟨N²⟩ - a².
+    of_n = sp.diags_array((functional.weights * functional.carleman[:, None]).ravel())
+    of_a = functional.alpha * functional.volume * laplacian - sp.diags_array(functional.carleman)
+    return sp.csc_array(n.T @ of_n @ n + a.T @ of_a @ a + mismatch.T @ mismatch)
+
+
 def least_curvature(functional: Functional | PrintedFunctional, x: PETSc.Vec) -> float:
     """The Hessian's smallest eigenvalue in the inner product of the Gauss-Newton Hessian.
 
     It is 1 for a linear problem, and negative exactly where the functional is not convex.
     """
     with temporaries() as keep:
-        gauss_newton, point, result = functional.hessian(x), keep(x.duplicate()), keep(x.duplicate())
-        inner = sp.csr_matrix(gauss_newton.getValuesCSR()[::-1], gauss_newton.size)
-        metric = keep(FactorisedMetric(gauss_newton))
+        inner, point, result = gauss_newton(functional, x), keep(x.duplicate()), keep(x.duplicate())
 
         def times(d: Array) -> Array:
             # The gradient is cubic, so this rule is exact, and a long step avoids round-off.
@@ -49,12 +70,7 @@ def least_curvature(functional: Functional | PrintedFunctional, x: PETSc.Vec) ->
                 total += weight * result.array_r
             return total / (12 * step)
 
-        def inverse(g: Array) -> Array:
-            point.array[:] = g
-            metric.apply(None, point, result)
-            return result.array_r.copy()
-
-        hessian, solver = (LinearOperator(inner.shape, f, dtype=float) for f in (times, inverse))
+        hessian, solver = (LinearOperator(inner.shape, f, dtype=float) for f in (times, factorized(inner)))
         first = np.random.default_rng(0).normal(size=x.size)
         return float(eigsh(hessian, 1, inner, Minv=solver, which="SA", v0=first, tol=1e-2)[0][0])
 
@@ -135,4 +151,4 @@ def far_starts(bench: Bench) -> None:
 
 
 def _stage_one(bench: Bench, settings: Convexification) -> Functional:
-    return build_functional(heat_traces(runs.measurements(LETTER, bench.small)).fits(), settings, COMM)[0]
+    return build_functional(read_heat(runs.measurements(LETTER, bench.small)).fits(), settings, COMM)[0]

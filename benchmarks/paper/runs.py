@@ -13,8 +13,8 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.paper.settings import Printed
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.result import Result
 from fem_gelfand.problem.settings import Convexification, Refinement
+from fem_gelfand.result import Result
 
 SHAPES = {"A": "A2", "B": "B2", "Omega": "Omega2", "SZ": "SZ2", "L": "L3d", "K": "K3d"}
 REFERENCE = {(shape, 2): name for shape, name in SHAPES.items()} | {("A", 10): "A10"}

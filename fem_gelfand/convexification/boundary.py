@@ -1,6 +1,7 @@
 """The boundary data of stage 1: z and its flux on the boundary nodes, at the time levels."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
@@ -9,12 +10,17 @@ from mpi4py import MPI
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument.surface import Surface
+from fem_gelfand.models.model import together
 from fem_gelfand.models.ratio import RatioStepper
 from fem_gelfand.models.ratio_space import Clock, RatioSpace, Resolution
-from fem_gelfand.problem.trace_fits import TraceFits
-from fem_gelfand.runtime.parallel import total
+from fem_gelfand.problem.trace_fits import Fits, TraceFits
+from fem_gelfand.runtime.parallel import share, total
 
 EXTERIOR = Resolution(degree=4, elements=4, steps=3)
+GENTLER = 3
+"""The smoothing only bridges sensors. J weighs the noise, and what smoothing took away would bias it."""
+PATCH = 0.5
+"""The side of a part of the boundary whose sensors all see much the same."""
 REACH = 0.1
 """A node takes its flux from the Neumann data if a Neumann sensor is this near."""
 
@@ -34,12 +40,44 @@ class BoundaryData:
     known: Array
 
 
+def loosened(traces: TraceFits) -> TraceFits:
+    """With one share of the time modes' prior for each patch of the boundary, and not for each sensor.
+
+    The prior draws all fits towards 0 alike. Unlike their noise, that does not average out.
+    """
+    fits, sides = traces.dirichlet, traces.prism.sides
+    patches = 2 * (sides.prod() / sides).sum() / PATCH ** (len(sides) - 1)
+    surplus = max(1 - patches / len(fits.points), 0) * np.diag(traces.modes.prior(traces.size))
+    precision = fits.precision - surplus
+    coefficients = np.linalg.solve(precision, fits.precision @ fits.coefficients[..., None])[..., 0]
+    return replace(traces, dirichlet=Fits(fits.points, coefficients, precision))
+
+
+def survey_data(
+    sources: Sequence[TraceFits], cells: Sequence[int], levels: Array, flux: str, comm: MPI.Comm
+) -> list[BoundaryData]:
+    """Each source's `boundary_data`. The ranks share out the sources, or else each one's exterior."""
+
+    def of(some: Sequence[TraceFits], comm: MPI.Comm) -> list[BoundaryData]:
+        return [boundary_data(traces, Surface(traces.prism, cells), levels, flux, comm) for traces in some]
+
+    if len(sources) < comm.size:
+        boundaries = of(sources, comm)
+    else:
+        with together(comm):
+            mine = of(sources[share(len(sources), comm.rank, comm.size)], MPI.COMM_SELF)
+        boundaries = [boundary for part in comm.allgather(mine) for boundary in part]
+    if not any(boundary.known.any() for boundary in boundaries):
+        raise InputError('There are no usable Neumann data. Let the flux be derived, with flux "all".')
+    return boundaries
+
+
 def boundary_data(
     traces: TraceFits, surface: Surface, levels: Array, flux: str, comm: MPI.Comm
 ) -> BoundaryData:
     """Smooth the traces onto the grid. `flux` is "all" or "measured", as in the settings."""
     modes, dirichlet, neumann = traces.modes, traces.dirichlet, traces.neumann
-    coefficients = surface.smooth(dirichlet.points, dirichlet.coefficients, dirichlet.precision)
+    coefficients = surface.smooth(dirichlet.points, dirichlet.coefficients, dirichlet.precision, GENTLER)
     points = traces.prism.boundary_nodes([len(x) - 1 for x in surface.axes])
     normals = (points == traces.prism.upper).astype(int) - (points == traces.prism.lower)
     normals[abs(normals).sum(1) > 1] = 0
@@ -52,10 +90,8 @@ def boundary_data(
     if len(traces.neumann.points):
         near = normals[:, 0] == 1
         near[near] = [np.linalg.norm(traces.neumann.points - x, axis=1).min() <= REACH for x in points[near]]
-        measured = surface.smooth(neumann.points, neumann.coefficients, neumann.precision)
+        measured = surface.smooth(neumann.points, neumann.coefficients, neumann.precision, GENTLER)
         slopes[near], known[near] = measured[near] @ modes(levels).T / levels, True
-    if not known.any():
-        raise InputError('There are no usable Neumann data. Let the flux be derived, with flux "all".')
     return BoundaryData(surface, coefficients @ modes(levels).T, slopes, known)
 
 

@@ -10,14 +10,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.convexification import start as starts
-from fem_gelfand.convexification.boundary import boundary_data
+from fem_gelfand.convexification.boundary import loosened, survey_data
+from fem_gelfand.convexification.coverage import obstacle, surrounded
 from fem_gelfand.convexification.descent import SAFE_ALPHA, descend
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.levels import Levels
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.instrument.surface import Surface
 from fem_gelfand.problem.settings import Convexification
 from fem_gelfand.problem.trace_fits import TraceFits
 from fem_gelfand.runtime.checkpoint import Checkpoint
@@ -60,15 +61,18 @@ def convexify(
     comm: MPI.Comm,
     progress: Progress,
 ) -> Estimate:
-    """Run stage 1, unless the checkpoint holds its answer. Collective."""
-    (traces,) = sources
+    """Run stage 1, unless the checkpoint holds its answer. Collective.
+
+    Raises:
+        InputError: If `coverage.obstacle` finds one.
+    """
     if "convex_a" not in checkpoint.state:
-        functional, chosen = build_functional(traces, settings, comm)
+        functional, chosen = build_functional(sources, settings, comm)
         norms: list[float] = []
         is_far = start != "coons"
-        if is_far and settings.nodes > (nodes := COARSE_NODES[traces.prism.dim]):
+        if is_far and settings.nodes > (nodes := COARSE_NODES[sources[0].prism.dim]):
             coarse = replace(settings, nodes=nodes)
-            values, norms = _from_afar(functional, traces, coarse, seed, progress)
+            values, norms = _from_afar(functional, sources, coarse, seed, progress)
             is_far = False
         else:
             values = starts.far(functional, seed) if is_far else starts.coons(functional)
@@ -87,11 +91,11 @@ def convexify(
 
 
 def _from_afar(
-    fine: Functional, traces: TraceFits, settings: Convexification, seed: int, progress: Progress
+    fine: Functional, sources: Sequence[TraceFits], settings: Convexification, seed: int, progress: Progress
 ) -> tuple[Array, list[float]]:
     """A start for `fine`: the minimiser on a coarse grid, from a far start. Also its gradient norms."""
     with temporaries() as keep:
-        coarse = keep(build_functional(traces, settings, fine.comm)[0])
+        coarse = keep(build_functional(sources, settings, fine.comm)[0])
         x = keep(coarse.vector(starts.far(coarse, seed)))
         norms = descend(coarse, x, settings, True, progress)[0]
         return starts.prolonged(coarse, x.array_r, fine), norms
@@ -108,20 +112,37 @@ def _is_false_minimum(
 
 
 def build_functional(
-    traces: TraceFits, settings: Convexification, comm: MPI.Comm
+    sources: Sequence[TraceFits], settings: Convexification, comm: MPI.Comm
 ) -> tuple[Functional, dict[str, Any]]:
-    """The functional, and the values chosen for the settings that were left open."""
-    levels = Levels(settings.time_levels, traces.modes.duration, 4 * traces.modes.onset)
-    # α balances the noise against |∇a|², whose size only the signal's can tell.
-    noise = float(levels.weights @ traces.variance(levels.times)) / traces.size**2
-    dim, neumann_weight = traces.prism.dim, settings.neumann_weight
-    alpha = settings.alpha or min(neumann_weight * (2 * noise + LEAST_ALPHA[dim]), SAFE_ALPHA)
-    surface = Surface(traces.prism, traces.prism.counts(settings.nodes - 1, least=3))
-    boundary = boundary_data(traces, surface, levels.times, settings.flux, comm)
-    chosen = {
+    """The functional of the sources that are `surrounded`, and the values chosen for the open settings."""
+    if not (used := [loosened(traces) for traces in surrounded(sources)]):
+        raise InputError(f"Stage 1 does not apply: {obstacle(sources)}.")
+    prism, modes, nu = used[0].prism, used[0].modes, settings.neumann_weight
+    levels = Levels(settings.time_levels, modes.duration, 4 * modes.onset)
+    shares, noise = _weigh(used, levels)
+    alpha = settings.alpha or min(nu * noise, SAFE_ALPHA)
+    cells = prism.counts(settings.nodes - 1, least=3)
+    boundaries = survey_data(used, cells, levels.times, settings.flux, comm)
+    functional = Functional(boundaries, shares, levels, settings.carleman_exponent, alpha, nu, comm)
+    return functional, {
         "alpha": float(alpha),
-        "neumann_weight": float(neumann_weight),
+        "strictness": functional.strictness,
+        "neumann_weight": float(nu),
         "time_levels": len(levels.times),
-        "nodes": [len(x) for x in surface.axes],
+        "nodes": [count + 1 for count in cells],
+        "sources": len(used),
     }
-    return Functional(boundary, levels, settings.carleman_exponent, alpha, neumann_weight, comm), chosen
+
+
+def _weigh(sources: Sequence[TraceFits], levels: Levels) -> tuple[Array, float]:
+    """The shares (sources, levels) of the mismatch, by their precision; and the α/ν for the noise they leave.
+
+    α balances that noise against |∇a|², whose size only the signal's can tell.
+    """
+    signal, count = np.mean([traces.size**2 for traces in sources]), len(levels.times)
+    noise = 2 * np.array([traces.variance(levels.times) for traces in sources]) / signal
+    least = LEAST_ALPHA[sources[0].prism.dim]
+    shares = 1 / (noise + least / (count * levels.weights))
+    shares /= shares.sum()
+    # The sources average their noise, but not the grid's error.
+    return shares, count * float((shares**2 * noise).sum()) + least

@@ -42,11 +42,14 @@ class Surface:
         used = (weight != 0) & (node >= 0)
         return sparse.csr_array((weight[used], (np.nonzero(used)[1], node[used])), (len(points), self.count))
 
-    def smooth(self, points: Array, values: Array, precision: Array) -> Array:
+    def smooth(self, points: Array, values: Array, precision: Array, gentler: int = 0) -> Array:
         """(nodes, k): the most likely smooth field, given k numbers a sensor and their precision (k, k).
 
         The k numbers are rotated into uncorrelated ones, and each is smoothed as much as its own
         signal-to-noise ratio asks. This filters noise, and bridges dead or missing sensors.
+
+        Args:
+            gentler: By how many powers of ten to weaken the smoothing.
         """
         typical = precision.mean(0)
         whiten = np.linalg.cholesky(typical)
@@ -58,7 +61,7 @@ class Surface:
         right = sample.T @ (weights[:, None] * components)
         smoothed = np.zeros_like(right)
         # Components of like strength share a factorisation.
-        strengths = np.round(np.log10(np.clip(powers - 1 / weights.mean(), 1e-2, 1e10)))
+        strengths = np.round(np.log10(np.clip(powers - 1 / weights.mean(), 1e-2, 1e10))) + gentler
         for strength in np.unique(strengths):
             system = (misfit + roughness / 10**strength).tocsc()
             factors = splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})

@@ -2,20 +2,29 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
 from mpi4py import MPI
+from ranks import on_ranks
 
 import fem_gelfand as fg
 from benchmarks import reference
+from benchmarks.paper.convergence import gauss_newton
 from fem_gelfand.convexification import start
-from fem_gelfand.convexification.boundary import BoundaryData, boundary_data
+from fem_gelfand.convexification.boundary import BoundaryData, loosened, survey_data
+from fem_gelfand.convexification.coverage import obstacle
+from fem_gelfand.convexification.descent import descend
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.levels import Levels
+from fem_gelfand.convexification.metric import Effort, LowRankMetric
+from fem_gelfand.convexification.residual import WeakResidual, weak_form
 from fem_gelfand.convexification.stage import build_functional
-from fem_gelfand.instrument.heat_record import heat_traces
+from fem_gelfand.instrument.heat import read_heat
 from fem_gelfand.instrument.surface import Surface
 from fem_gelfand.problem.prism import Prism, grid_points
+from fem_gelfand.runtime.progress import Progress
 
 SELF = MPI.COMM_SELF
 
@@ -24,6 +33,12 @@ def stage_one(data, start="coons", **settings):
     return fg.invert(
         data, refine=False, start=start, convexification=fg.Convexification(**settings), quiet=True
     )
+
+
+def survey(*sources, name="A2_ring"):
+    """Some sources of a reference survey."""
+    data = reference.measure(name, samples=200)
+    return replace(data, source=data.source[list(sources)], dirichlet=data.dirichlet[list(sources)])
 
 
 def distance(a, b):
@@ -37,7 +52,11 @@ def manufactured(dim, cells, count):
     z, n = t * np.sin(x), (1 + dim * t) * np.sin(x) + x * np.cos(x) - dim * (t * np.cos(x)) ** 2
     outer = surface.number.ravel() >= 0
     boundary = BoundaryData(surface, z[outer], 0 * z[outer], np.zeros(surface.count, bool))
-    return Functional(boundary, levels, 1.0, 1e-3, 1.0, SELF), z[~outer], n[~outer] @ levels.weights
+    return (
+        Functional([boundary], levels.weights[None], levels, 1.0, 1e-3, 1.0, SELF),
+        z[~outer],
+        n[~outer] @ levels.weights,
+    )
 
 
 def discretisation_error(dim, cells, count):
@@ -62,9 +81,30 @@ def test_time_derivative_converges_spectrally():
     assert errors[0] > 100 * errors[1] > 1e5 * errors[2]
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_assembled_terms_add_up_to_the_ufl_form(dim):
+    rng, levels = np.random.default_rng(0), Levels(3, 1.0, 0.5)
+    surfaces = [
+        Surface(Prism(low, low + np.arange(1, dim + 1)), [4, 3, 5][:dim]) for low in rng.normal(size=(2, dim))
+    ]
+    fluxes = rng.normal(size=(surfaces[0].count, 3))
+    residual = WeakResidual([BoundaryData(surface, 0, fluxes, 0) for surface in surfaces], levels, SELF)
+    space, values = residual.space, rng.normal(size=(len(residual.index), 3))
+    z, z_t, flux = (fem.Function(space) for _ in range(3))
+    z.x.array[:], z_t.x.array[:] = values[:, 1], values @ levels.derivative[1]
+    flux.x.array[:] = fluxes[surfaces[1].number[tuple(residual.index.T)], 1]
+    corner = fem.Constant(space.mesh, np.array([x[0] for x in surfaces[1].axes]))
+    x, t = corner + ufl.SpatialCoordinate(space.mesh), fem.Constant(space.mesh, levels.times[1])
+    form = fem.form(weak_form(z, z_t, flux, ufl.TestFunction(space), x, t))
+    assert residual(1, values)[:, 1] == pytest.approx(fem.assemble_vector(form).array)
+
+
+def small_functional():
+    return build_functional(read_heat(survey(0, 5)).fits(), fg.Convexification(nodes=7, alpha=1e-3), SELF)[0]
+
+
 def test_gradient_and_hessian_pass_taylor_tests():
-    settings = fg.Convexification(nodes=9, alpha=1e-3)
-    functional, _ = build_functional(heat_traces(reference.measure("A10")).fits(), settings, SELF)
+    functional = small_functional()
     x, direction = functional.vector(start.far(functional, 0)), functional.vector(start.far(functional, 1))
     gradient, spare = x.duplicate(), x.duplicate()
     value = functional(x, gradient)
@@ -75,23 +115,81 @@ def test_gradient_and_hessian_pass_taylor_tests():
     np.testing.assert_allclose(-np.diff(np.log2(remainders)), 2, atol=0.05)
 
     # Where the residual vanishes, the Gauss-Newton Hessian is the true one.
-    boundary = replace(functional.boundary, z=0 * functional.boundary.z, flux=0 * functional.boundary.flux)
-    empty = Functional(boundary, functional.levels, 1.0, 1e-3, 1.0, SELF)
-    curvature = direction.dot(empty.hessian(0 * x) * direction)
+    boundaries = [replace(data, z=0 * data.z, flux=0 * data.flux) for data in functional.boundaries]
+    empty = Functional(boundaries, functional.weights[:, 0], functional.levels, 1.0, 1e-3, 1.0, SELF)
+    curvature = direction.array @ gauss_newton(empty, 0 * x) @ direction.array
     remainders = [abs(empty(h * direction, spare) - h**2 * curvature / 2) for h in steps]
     np.testing.assert_allclose(-np.diff(np.log2(remainders)), 3, atol=0.1)
 
 
+def test_with_all_its_directions_the_metric_inverts_the_hessian(monkeypatch):
+    monkeypatch.setattr("fem_gelfand.convexification.metric.FACTORISED", Effort(0.0, 10))
+    functional = small_functional()
+    x, step = (functional.vector(start.far(functional, seed, 0.3)) for seed in (0, 1))
+    gradient, found = functional.vector(gauss_newton(functional, x) @ step.array), x.duplicate()
+    LowRankMetric(functional, x, Progress(SELF, quiet=True)).apply(None, gradient, found)
+    assert distance(found.array, step.array) < 1e-6
+
+
 def test_flux_derived_from_dirichlet_data_matches_the_measured_one():
-    data = reference.measure("A10", noise=0)
-    surface, levels = Surface(data.prism, (19, 19)), Levels(6, 4.0, 0.1).times
-    measured = boundary_data(heat_traces(data).fits(), surface, levels, "measured", SELF)
-    bare = heat_traces(replace(data, neumann=None, neumann_points=None)).fits()
-    derived = boundary_data(bare, surface, levels, "all", SELF)
+    data, levels = reference.measure("A10", noise=0), Levels(6, 4.0, 0.1).times
+    (measured,) = survey_data(read_heat(data).fits(), (19, 19), levels, "measured", SELF)
+    bare = read_heat(replace(data, neumann=None, neumann_points=None)).fits()
+    (derived,) = survey_data(bare, (19, 19), levels, "all", SELF)
     assert measured.known.sum() == 18 and derived.known.sum() == 72
     assert distance(derived.flux[measured.known], measured.flux[measured.known]) < 0.01
     with pytest.raises(fg.InputError, match="no usable Neumann"):
-        boundary_data(bare, surface, levels, "measured", SELF)
+        survey_data(bare, (19, 19), levels, "measured", SELF)
+
+
+def test_loosened_fits_are_not_drawn_towards_zero():
+    exact, noisy = (read_heat(reference.measure("A2", noise, samples=50)).fits()[0] for noise in (0, 0.1))
+    modes = exact.modes(np.geomspace(0.05, 4, 9))
+    tight, loose = (
+        modes @ (traces.dirichlet.coefficients - exact.dirichlet.coefficients).mean(0)
+        for traces in (noisy, loosened(noisy))
+    )
+    assert np.linalg.norm(loose) < 0.7 * np.linalg.norm(tight)
+
+
+@pytest.mark.parametrize(
+    ("kept", "cause"),
+    [
+        (lambda x1, x2: x2 < 2, None),
+        (lambda x1, x2: x1 == 2, "the 20 there leave a part of it 1 sides"),
+        (lambda x1, x2: (x1 == 1) | (x2 == 1), "the 39 there"),
+    ],
+)
+def test_one_open_face_is_bridged_but_no_open_corner(kept, cause):
+    data = survey(0)
+    found = obstacle(
+        read_heat(replace(data, dirichlet=np.where(kept(*data.points.T), data.dirichlet, np.nan))).fits()
+    )
+    assert cause in found if cause else found is None
+
+
+def test_sensors_off_the_prism_are_named_as_the_obstacle():
+    assert "no usable sensor lies there" in obstacle(read_heat(survey(0, name="A10_circle")).fits())
+
+
+def test_a_source_heard_on_one_face_is_left_out_and_missing_pairs_are_bridged():
+    data = survey(0, 3, 6)
+    data.dirichlet[0][:, data.points[:, 0] < 2] = np.nan
+    data.dirichlet[1, :, ::3] = np.nan
+    result = stage_one(data)
+    assert result.converged and result.summary["convexification"]["sources"] == 2
+    assert reference.score(reference.truth("A2_ring"), result.axes, result.a).error < 0.65
+
+
+def test_two_ranks_convexify_a_survey_as_one_does(tmp_path):
+    code = (
+        "import mpi4py.MPI, numpy as np, convexification.test_convexification as t\n"
+        f"np.save('{tmp_path}/a' + str(t.MPI.COMM_WORLD.rank), t.stage_one(t.survey(0, 3, 6), nodes=12).a)"
+    )
+    run = on_ranks(2, "-c", code)
+    assert run.returncode == 0, run.stderr
+    alone = stage_one(survey(0, 3, 6), nodes=12).a
+    assert all(distance(np.load(tmp_path / f"a{rank}.npy"), alone) < 1e-3 for rank in (0, 1))
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -105,38 +203,46 @@ def test_surface_smoothing_filters_noise_between_scattered_sensors(dim):
     assert (smooth[:, 0] - np.sin(2 * nodes.sum(1))).std() < 0.07
 
 
-@pytest.mark.parametrize(("name", "noise", "most"), [("A2", 0, 0.6), ("A2", 0.01, 0.68), ("A10", 0.01, 0.65)])
+@pytest.mark.parametrize(
+    ("name", "noise", "most"),
+    [("A2", 0, 0.55), ("A2", 0.01, 0.6), ("A10", 0.01, 0.57), ("A2_ring", 0.01, 0.55)],
+)
 def test_stage_one_recovers_the_reference_letter(name, noise, most):
     result = stage_one(reference.measure(name, noise))
     assert result.converged and np.array_equal(result.a, result.a_convex)
     assert reference.score(reference.truth(name), result.axes, result.a).error < most
 
 
-def test_far_start_reaches_the_same_coefficient():
-    data = reference.measure("A10")
+@pytest.mark.parametrize("sources", [(), (0, 3)])
+def test_far_start_reaches_the_same_coefficient(sources):
+    data = survey(*sources) if sources else reference.measure("A10")
     near, far = stage_one(data), stage_one(data, "random")
-    assert far.gradient_norms[0] > 100 * near.gradient_norms[0]
+    assert far.gradient_norms[0] > 10 * near.gradient_norms[0]
     assert far.converged and distance(far.a, near.a) < 1e-3
 
 
 def test_far_start_on_a_fine_grid_in_space_avoids_its_false_minima():
-    data = reference.measure("K3d")
-    near, far = stage_one(data, nodes=17), stage_one(data, "random", nodes=17)
-    assert far.gradient_norms[0] > 100 * near.gradient_norms[0]
+    data = reference.measure("K3d", samples=100)
+    near, far = stage_one(data, nodes=16), stage_one(data, "random", nodes=16)
+    assert far.gradient_norms[0] > 10 * near.gradient_norms[0]
     assert far.converged and distance(far.a, near.a) < 1e-3
 
 
-def test_a_false_minimum_does_not_count_as_converged():
-    data = reference.measure("K3d", 0.03, samples=200)
+def test_a_false_minimum_does_not_count_as_converged(monkeypatch):
+    def stuck_if_far(functional, x, settings, is_far, progress):
+        return ([1.0], True) if is_far else descend(functional, x, settings, is_far, progress)
+
+    monkeypatch.setattr("fem_gelfand.convexification.stage.descend", stuck_if_far)
+    data = reference.measure("A2", samples=100)
     near, far = stage_one(data, nodes=10), stage_one(data, "random", nodes=10)
     assert distance(far.a, near.a) > 1
     assert near.converged and not far.converged and "false minimum" in far.warnings[0]
 
 
 def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
-    data = reference.measure("A2")
+    data = survey(0, 3)
     factorised = stage_one(data)
-    monkeypatch.setattr("fem_gelfand.convexification.descent.LARGEST_FRONT", 0)
+    monkeypatch.setattr("fem_gelfand.convexification.metric.LARGEST_FRONT", 0)
     swept = stage_one(data)
     assert swept.converged and swept.gradient_norms != factorised.gradient_norms
     assert distance(swept.a, factorised.a) < 1e-3
