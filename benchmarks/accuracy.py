@@ -14,16 +14,15 @@ SEEDS = (0, 1, 2)
 PLANE = [("A2", 0), ("A2", 0.001), ("A2", 0.01), ("A10", 0), ("A10", 0.01), ("B2", 0.01), ("Omega2", 0.01)]
 PLANE += [("SZ2", 0.01), ("SZ2", 0.05), ("A30", 0.01), ("A100", 0.01)]
 SPACE = [("K3d", 0), ("K3d", 0.01), ("L3d", 0.01)]
+CONTRASTS = {"heat": (-400, -100, -10, 2, 10, 100, 200), "wave": (-300, -100, -10, 2, 30, 100)}
 OTHERS = [name for name in shapes.SHAPES if name not in dict(PLANE)]
 
 
-def inversions(name: str, noise: float, **settings: object) -> list[fg.Result]:
+def inversions(name: str, noise: float) -> list[fg.Result]:
     """One for each noise seed, with a ≥ 0 unless the shape has a negative part."""
     bounds = (None if name in ("negative", "signed") else 0, None)
     return [
-        fg.invert(
-            shapes.measure(name, noise, seed), bounds=bounds, refinement=fg.Refinement(**settings), quiet=True
-        )
+        fg.invert(shapes.measure(name, noise, seed), bounds=bounds, quiet=True)
         for seed in (SEEDS if noise else SEEDS[:1])
     ]
 
@@ -36,27 +35,34 @@ def error(name: str, results: list[fg.Result], field: str = "a") -> str:
 def stages(cases: list[tuple[str, float]]) -> str:
     rows = []
     for name, noise in cases:
-        both, alone = inversions(name, noise), inversions(name, noise, from_zero=True)
-        integral = np.mean([reference.score(shapes.truth(name), r.axes, r.a).integral for r in both])
-        fit = np.mean([r.summary["fit"]["modes"] for r in both])
-        steps = [f"{np.mean([r.summary['refinement']['steps'] for r in runs]):.1f}" for runs in (both, alone)]
-        errors = error(name, both, "a_convex"), error(name, both)
-        rows.append(
-            (
-                name,
-                f"{100 * noise:g}%",
-                *errors,
-                f"{integral:.3f}",
-                f"{fit:.2f}",
-                steps[0],
-                error(name, alone),
-                steps[1],
-            )
-        )
+        results = inversions(name, noise)
+        integral = np.mean([reference.score(shapes.truth(name), r.axes, r.a).integral for r in results])
+        fit = np.mean([r.summary["fit"]["modes"] for r in results])
+        errors = error(name, results, "a_convex"), error(name, results)
+        rows.append((name, f"{100 * noise:g}%", *errors, f"{integral:.3f}", f"{fit:.2f}"))
         report(*rows[-1])
-    return markdown(
-        ("Case", "Noise", "Stage 1", "Stage 2", "Integral", "χ²", "Steps", "From zero", "Its steps"), *rows
-    )
+    return markdown(("Case", "Noise", "Stage 1", "Stage 2", "Integral", "χ²"), *rows)
+
+
+def starts(kind: str) -> str:
+    """Stage 2 from stage 1 and from zero, for the letter A at many contrasts."""
+    rows = []
+    for value in CONTRASTS[kind]:
+        true = shapes.letter_a(value)
+        data = fg.simulate(true, kind=kind, noise=0.01, quiet=True)
+        bounds = (0, None) if value > 0 else (None, 0)
+        results = [
+            fg.invert(data, bounds=bounds, refinement=fg.Refinement(from_zero=zero), quiet=True)
+            for zero in (False, True)
+        ]
+        first = results[0].a_convex
+        cells = ["skipped" if first is None else f"{reference.score(true, results[0].axes, first).error:.2f}"]
+        for r in results:
+            cells += [f"{reference.score(true, r.axes, r.a).error:.2f}{'†' * bool(r.warnings)}"]
+            cells += [r.summary["refinement"]["steps"]]
+        rows.append((f"{value:g}", *cells))
+        report(*rows[-1])
+    return markdown((f"a, {kind} data", "Stage 1", "From stage 1", "Steps", "From zero", "Steps"), *rows)
 
 
 def others() -> str:
@@ -77,6 +83,8 @@ TABLES: dict[str, Callable[[], str]] = {
     "plane": lambda: stages(PLANE),
     "space": lambda: stages(SPACE),
     "shapes": others,
+    "heat-starts": lambda: starts("heat"),
+    "wave-starts": lambda: starts("wave"),
 }
 
 if __name__ == "__main__":

@@ -16,7 +16,7 @@ from benchmarks.reference import ROOT
 INTRODUCTION = """# Performance
 
     python -m benchmarks.performance              # measures everything, and writes this page
-    python -m benchmarks.performance plane peer   # renews these sections only
+    python -m benchmarks.performance ranks peer   # renews these sections only
 
 Inversions are `fem-gelfand invert --min 0` on the reference data at 1% noise, seed 0, with one thread a rank.
 The error is the relative L2 error of a, as on the [accuracy page](accuracy.md). Times are wall times with the

@@ -13,8 +13,10 @@ from typing import Any
 import matplotlib
 import numpy as np
 
-from benchmarks import reference
+from benchmarks import instruments, reference
 from fem_gelfand.base.arrays import Array
+
+DISC = reference.ROOT / "meshes" / "disc.geo"
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,23 +60,26 @@ class Bench:
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
         caches = {"XDG_CACHE_HOME": str(folder), "MPLCONFIGDIR": matplotlib.get_cachedir()}
         self._environment = os.environ | threads | caches
+        # An installed package has its bytecode.
+        self._environment.pop("PYTHONDONTWRITEBYTECODE", None)
 
     def job(self, name: str, ranks: int = 1, **arguments: Any) -> dict[str, Any]:
         """The job's report, with its `wall` time and the `megabytes` of all ranks at their peaks."""
-        launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
         words = [sys.executable, "-m", "benchmarks.performance.job", name, json.dumps(arguments)]
-        command = [launcher, "-n", str(ranks), *words] if ranks > 1 else words
         start = time.perf_counter()
-        run = subprocess.run(
-            command, cwd=reference.ROOT, env=self._environment, capture_output=True, text=True
-        )
+        output = self._run(self._launched(words, ranks), reference.ROOT)
         wall = time.perf_counter() - start
-        if run.returncode:
-            raise RuntimeError(
-                f"{name} {arguments} ended with status {run.returncode}:\n{run.stderr[-3000:]}"
-            )
         print(f"  {wall:6.1f} s  {name} on {ranks}: {arguments}", file=sys.stderr, flush=True)
-        return json.loads(run.stdout.splitlines()[-1]) | {"wall": wall}
+        return json.loads(output.splitlines()[-1]) | {"wall": wall}
+
+    def command(self, words: list[str], ranks: int = 1, tree: Path = reference.ROOT) -> float:
+        """The seconds of `fem-gelfand WORDS` from the package in `tree`, with its forms compiled."""
+        command = self._launched([sys.executable, "-m", "fem_gelfand", *words], ranks)
+        forms, start = self._forms(), time.perf_counter()
+        self._run(command, tree)
+        seconds = time.perf_counter() - start
+        print(f"  {seconds:6.1f} s  {tree.name} on {ranks}: {words[:2]}", file=sys.stderr, flush=True)
+        return seconds if self._forms() == forms else self.command(words, ranks, tree)
 
     def warm_job(self, name: str, ranks: int = 1, **arguments: Any) -> dict[str, Any]:
         """Like `job`, but run again if it compiled a form."""
@@ -87,12 +92,12 @@ class Bench:
         key = (case, flags, ranks, turn)
         if key not in self._done:
             words, solid = self.words(case), reference.truth(case).a.ndim == 3
-            if solid and not any(case == done[0] for done in self._done):
+            if case == "K3d" and not any(case == done[0] for done in self._done):
                 self.job("command", words=[*words, "--nodes", "5", "--no-refine"])
             if solid and self.small:
                 words += ["--nodes", "6", "--no-refine"]
             # Short runs scatter more, so their median counts.
-            repeats = 1 if solid or self.small or ranks > 1 else 3
+            repeats = 1 if solid or self.small or ranks > 1 or case in ("disc", "A10_circle") else 3
             runs = [self.warm_job("command", ranks, words=[*words, *flags]) for _ in range(repeats)]
             self._done[key] = self._read(case, sorted(runs, key=lambda run: run["wall"])[repeats // 2])
         return self._done[key]
@@ -100,14 +105,29 @@ class Bench:
     def words(self, case: str) -> list[str]:
         """The arguments of `fem-gelfand` for a case."""
         if not (file := self.folder / f"{case}.npz").exists():
-            reference.measure(case).save(file)
-        return ["invert", str(file), "-o", str(self.folder / "out"), "--min", "0"]
+            (instruments.record(case, "photons") if case == "disc" else reference.measure(case)).save(file)
+        known = ["--body", str(DISC)] if case == "disc" else ["--min", "0"]
+        return ["invert", str(file), "-o", str(self.folder / "out"), *known]
 
-    def forget_forms(self) -> None:
-        shutil.rmtree(self.folder / "fenics", ignore_errors=True)
+    def _launched(self, words: list[str], ranks: int) -> list[str]:
+        launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
+        return [launcher, "-n", str(ranks), *words] if ranks > 1 else words
+
+    def _run(self, command: list[str], tree: Path) -> str:
+        environment = self._environment | {"PYTHONPATH": str(tree)}
+        run = subprocess.run(command, cwd=tree, env=environment, capture_output=True, text=True)
+        if run.returncode:
+            raise RuntimeError(
+                f"{' '.join(command)} ended with status {run.returncode}:\n{run.stderr[-3000:]}"
+            )
+        return run.stdout
 
     def _forms(self) -> int:
         return len(list(self.folder.glob("fenics/*.cached")))
+
+    def error(self, case: str) -> float:
+        """Of the result that was written last."""
+        return self._read(case, {"wall": 0.0, "megabytes": 0.0}).error
 
     def _read(self, case: str, run: dict[str, Any]) -> Inversion:
         truth, out = reference.truth(case), self.folder / "out"

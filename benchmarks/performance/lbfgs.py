@@ -14,7 +14,7 @@ from fem_gelfand.convexification.minimise import minimise
 from fem_gelfand.convexification.stage import Estimate, build_functional
 from fem_gelfand.convexification.start import coons
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.instrument.preparation import prepare
+from fem_gelfand.instrument.heat import read_heat
 
 STRIDE = 10
 """Iterations between two looks at the error of L-BFGS, during which its clock stands still."""
@@ -54,7 +54,7 @@ def _plain(
     limit: float,
 ) -> dict[str, Any]:
     """Run until the error first comes down to `goal`, or for `limit` seconds."""
-    prepared, report = prepare(data, False, 0.0), {"error": np.inf}
+    record, report = read_heat(data), {"error": np.inf}
     start = time.perf_counter()
 
     def stop(iteration: int, *_: float) -> bool:
@@ -62,7 +62,7 @@ def _plain(
         if iteration % STRIDE:
             return False
         seconds = time.perf_counter() - start
-        a = Estimate(functional.coefficient(x), [], {}).on_cells(best.a.shape) * prepared.unit
+        a = Estimate(functional.coefficient(x), [], {}).on_cells(best.a.shape) * record.unit
         error = min(report["error"], reference.score(truth, best.axes, a).error)
         distance = np.linalg.norm(a - best.a) / np.linalg.norm(best.a)
         report.update(
@@ -72,7 +72,7 @@ def _plain(
         return error <= goal or seconds >= limit
 
     with temporaries() as keep:
-        functional = keep(build_functional(prepared.traces.fits(), settings, MPI.COMM_SELF)[0])
+        functional = keep(build_functional(record.fits(), settings, MPI.COMM_SELF)[0])
         x = keep(functional.vector(coons(functional)))
         minimise(functional, x, "lbfgs", 10**6, stop)
     return report

@@ -8,12 +8,14 @@ from statistics import median
 
 from benchmarks.pages import markdown as table
 from benchmarks.performance.bench import Bench, Inversion
+from benchmarks.performance.release import release
+from benchmarks.performance.scaling import scaling
 
 PATIENCE = 20
 """A peer is stopped at this many times our time."""
 MARGIN = 1.01
 """A peer has reached our error once it is within this factor."""
-PAIRS = 5
+PAIRS = 3
 """Of runs on one rank and on two, in turn: the speed of a shared machine drifts."""
 PEER = (
     "dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0 pyadjoint-ad==2026.10.0 checkpoint_schedules==1.0.4 "
@@ -45,15 +47,31 @@ def _verdict(reached: bool, ratio: float) -> str:
     return f"It had **not reached our error after {ratio:.1f} times** our time."
 
 
-def plane(bench: Bench) -> str:
-    """A 2-D inversion"""
-    bench.forget_forms()
+def commands(bench: Bench) -> str:
+    """What an inversion takes"""
     cold = bench.job("command", words=bench.words("A2"))["wall"]
-    runs = {case: bench.invert(case) for case in ("A2", "A10")}
+    names = {
+        "A2": "heat",
+        "A10": "heat, five times the contrast",
+        "A2_wave": "waves",
+        "A2_ring": "heat, 8 sources",
+        "SZ2_wave_ring": "waves, 4 sources",
+        "disc": "photon counts in a body, 16 sources",
+    }
+    runs = {
+        f"`{case}`: {text}": bench.invert(case)
+        for case, text in names.items()
+        if case == "A2" or not bench.small
+    }
+    for case, text in (
+        {} if bench.small else {"K3d": "heat", "K3d_wave": "waves", "K3d_ring": "heat, 6 sources"}.items()
+    ):
+        runs[f"`{case}`: 3-D {text}, two ranks"] = bench.invert(case, ranks=2)
+    several = bench.invert("A2" if bench.small else "A2_ring").seconds / bench.invert("A2").seconds
     return f"""{_inversions("Case", runs)}
 
-The rest of the command is imports, reading the data and drawing. The first run on a machine also compiles
-the forms, and took {_s(cold)}."""
+Eight sources take **{several:.1f} times** as long as one. The rest of a command is imports, reading the data
+and drawing. The first run on a machine also compiles the forms, and took {_s(cold)} for `A2`."""
 
 
 def peer(bench: Bench) -> str:
@@ -91,7 +109,7 @@ that was the best of what we tried: 5 to 100 updates, 1 to 300 times the weight,
 def lbfgs(bench: Bench) -> str:
     """Stage 1 against plain L-BFGS"""
     rows = []
-    for case, repeats in {"A2": 1}.items() if bench.small else {"A2": 9, "B2": 9, "A10": 9, "K3d": 1}.items():
+    for case, repeats in {"A2": 1}.items() if bench.small else {"A2": 5, "B2": 5, "A10": 5, "K3d": 1}.items():
         size = {"patience": 2, "nodes": 8} if bench.small else {"patience": PATIENCE, "nodes": 20}
         run = bench.job("lbfgs", case=case, margin=MARGIN, repeats=repeats, **size)
         cells = [
@@ -107,8 +125,7 @@ Plain L-BFGS (`--minimiser lbfgs`) is the paper's optimiser. Here it has our fun
 both times include the same set-up. Ours runs to convergence. L-BFGS is stopped as soon as its error is
 within 1% of ours, or after {PATIENCE} times our time, and its error is the least on the way. That favours
 it: its error swings, and can touch ours long before its a is near the minimiser's. Where it reaches our
-error, the row is the median of nine pairs of runs. On A2 that takes about 1,500 iterations, so its ratio
-is close to 20 and can fall on either side."""
+error, the row is the median of five pairs of runs."""
 
 
 def ranks(bench: Bench) -> str:
@@ -130,8 +147,8 @@ def ranks(bench: Bench) -> str:
 {_inversions("K3d, the median pair", {"1 rank": first, "2 ranks": second})}
 
 The two answers differ by {second.distance(first):.1e} in relative L2 norm.
-Start-up, the preparation of the data and the picture are serial. Every rank also repeats the updates and the
-eigendecompositions of the compressed Jacobian, and the pointwise part of the TV solve."""
+Start-up, the instrument's fit and the picture are serial. Every rank also repeats the factorisations of the
+compressed Jacobian, and the pointwise part of the prior's solve."""
 
 
 def grid(bench: Bench) -> str:
@@ -197,5 +214,6 @@ The errors are against the reference traces, on one rank."""
 
 
 SECTIONS: dict[str, Callable[[Bench], str]] = {
-    section.__name__: section for section in (plane, peer, lbfgs, ranks, grid, oversubscribed, sweep, forward)
+    section.__name__: section
+    for section in (commands, release, peer, lbfgs, ranks, scaling, grid, oversubscribed, sweep, forward)
 }
