@@ -8,6 +8,7 @@ from typing import Any, Protocol
 from mpi4py import MPI
 
 from fem_gelfand.base.errors import InputError
+from fem_gelfand.convexification.coverage import obstacle
 from fem_gelfand.models.model import Model
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
@@ -50,6 +51,7 @@ class Parts:
         bands: They build stage 2's models and observations, in the order of fitting.
         medium: The keys of the record that describe the medium, for a warning.
         shares: The range of the rule for the prior's weight.
+        no_convexification: Why stage 1 cannot apply, where that is known without its fits.
         identity: What the result depends on beside the record and the settings, for the checkpoint.
     """
 
@@ -58,6 +60,7 @@ class Parts:
     bands: Sequence[Band]
     medium: str
     shares: tuple[float, float] = (1.0, 1.0)
+    no_convexification: str = ""
     body: Outline | None = None
     identity: dict[str, Any] = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)
@@ -69,11 +72,7 @@ class Parts:
 
     def why_no_convexification(self) -> str:
         """Empty if stage 1 applies."""
-        if self.body is not None:
-            return "it needs an unbounded medium, and this is a body"
-        return (
-            "" if self.fits else getattr(self.record, "no_stage_1", "the cleaned record leaves it no curves")
-        )
+        return self.no_convexification or obstacle(self.fits) or ""
 
     def prior(self, choice: str | Penalty) -> Prior:
         sides = self.record.survey.prism.sides
@@ -107,6 +106,7 @@ def pick_parts(
             cells,
             found.builders,
             "`diffusivity`, `background`, `leakage` or the body",
+            no_convexification="it needs an unbounded medium, and this is a body",
             body=found.outline,
             identity={"body": found.digest},
             summary={"body": found.summary},
