@@ -20,5 +20,7 @@ def run(arguments: Namespace, session: Session) -> int:
         data = load(arguments.input)
         data.save(arguments.output)
         if not arguments.quiet:
-            session.say(f"Wrote {arguments.output}: {len(data.times)} times at {len(data.points)} sensors.")
+            each = f", for each of {len(data.sources)} sources" * (len(data.sources) > 1)
+            size = f"{len(data.times)} times at {len(data.points)} sensors{each}"
+            session.say(f"Wrote {arguments.output}: {size}.")
     return 0

@@ -1,24 +1,28 @@
 """fem-gelfand inspect"""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
+from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
+from fem_gelfand.instrument.curves import flat_faults
 from fem_gelfand.instrument.empty import first_and_last_ratio
-from fem_gelfand.instrument.faults import sensor_faults
+from fem_gelfand.instrument.heat import read_heat
+from fem_gelfand.instrument.noise import per_deviation
 from fem_gelfand.instrument.roughness import estimate_noise
-from fem_gelfand.io import atomic
+from fem_gelfand.instrument.wave import read_wave
 from fem_gelfand.problem.checks import show
 from fem_gelfand.problem.loading import load
-from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.problem.measurements import TRACES, Measurements
 
 LISTED = 30
 NEAR_ONE = (0.9, 1.1)
+Lines = Iterator[tuple[str, str]]
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -32,6 +36,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="a .png file; default NAME-traces.png, in this folder",
     )
     picture.add_argument("--no-picture", action="store_true", help="print the description only")
+    parser.add_argument(
+        "--source", type=count, default=1, metavar="N", help="of a survey: whose traces to show; default 1"
+    )
 
 
 def run(arguments: Namespace, session: Session) -> int:
@@ -39,80 +46,124 @@ def run(arguments: Namespace, session: Session) -> int:
         return 0
     if arguments.output and arguments.output.suffix.lower() != ".png":
         raise InputError(f"{arguments.output}: The picture is a PNG file. End its name with .png.")
-    data = load(arguments.data)
-    faults = {"dirichlet": sensor_faults(data), "neumann": sensor_faults(data, neumann=True)}
-    sound = faults["dirichlet"] == ""
-    sigma, floor = estimate_noise(data, sound=sound)
-    early, late = first_and_last_ratio(data, sound, floor)
-    lines = [("file", str(arguments.data)), *_contents(data), *_noise(data, sigma, floor)]
-    lines += [*_scale(early, late), *_suspects(data, faults)]
+    data, index = load(arguments.data), arguments.source - 1
+    if index not in range(len(data.sources)):
+        raise InputError(f"--source is {index + 1}. Give a number from 1 to {len(data.sources)}.")
+    faults, remarks = _examine(data)
+    shot, sound = data.shot(index), faults["dirichlet"][index] == ""
+    sigma, floor = (0.0, 1.0) if data.noise_model == "counts" else estimate_noise(shot, sound=sound)
+    early, late = first_and_last_ratio(shot, sound, floor) if data.has_free_field else (1.0, 1.0)
+    lines = [("file", str(arguments.data)), *_setting(data), *_samples(data)]
+    if len(data.sources) > 1:
+        lines.append((f"source {index + 1}", f"at {show(shot.source)}; the noise and the traces are its own"))
+    lines += [*_noise(shot, sigma, floor), *_scale(shot, early, late), *_suspects(data, faults)]
+    lines += _listed("inversion", remarks)
     session.say("\n".join(f"{name:<16}{text}" for name, text in lines))
     if not arguments.no_picture:
         from fem_gelfand.plots.traces import draw_traces
 
         path = arguments.output or Path(f"{arguments.data.stem}-traces.png")
         gain = early if 0 < early < np.inf and not NEAR_ONE[0] < early < NEAR_ONE[1] else 1.0
-        atomic.write(path, lambda draft: draw_traces(data, sound, floor, gain, draft))
+        draw_traces(data, index, sound, floor, gain, path)
         session.say(f"{'picture':<16}{path}")
     return 0
 
 
-def _contents(data: Measurements) -> Iterator[tuple[str, str]]:
-    yield "kind", f"{data.kind}, {data.prism.dim}-D"
+def _examine(data: Measurements) -> tuple[dict[str, Array], Sequence[str]]:
+    """Each curve's fault, or "", and what the inversion would say on reading the record."""
+    flat = {key: flat_faults(data.stacked(key)) for key in ("dirichlet", "neumann")}
+    if data.in_body:
+        return flat, ["needs --body, and judges the curves further against that body"]
+    try:
+        record = read_wave(data) if data.kind == "wave" else read_heat(data)
+    except InputError as error:
+        return flat, [f"would refuse the record: {error}"]
+    return record.faults, [text for text in record.warnings if "dead or faulty" not in text]
+
+
+def _setting(data: Measurements) -> Lines:
+    yield "kind", f"{data.kind}, {data.prism.dim}-D" + ", in a body" * data.in_body
     yield "prism", f"{show(data.lower)} to {show(data.upper)}"
-    yield "source", f"{show(data.source)}, amplitude {data.amplitude:g}"
-    if data.kind == "heat":
-        yield "medium", f"diffusivity {data.diffusivity:g}, background {data.background:g}"
+    if len(data.sources) == 1:
+        yield "source", f"{show(data.sources[0])}, amplitude {data.amplitude:g}"
     else:
-        yield "medium", f"speed {data.speed:g}, pulse width {data.pulse_width:g}"
-    t, steps = data.times, np.diff(data.times)
-    spacing = ""
-    if len(steps):
-        even = np.ptp(steps) < 1e-3 * steps.mean()
-        spacing = (
-            f", in steps of {steps.mean():g}"
-            if even
-            else f", in steps from {steps.min():g} to {steps.max():g}"
-        )
-    yield "times", f"{len(t)} from {t[0]:g} to {t[-1]:g}{spacing}"
-    for key, values in (("dirichlet", data.dirichlet), ("neumann", data.neumann)):
-        if values is None:
+        span = f"from {show(data.sources.min(0))} to {show(data.sources.max(0))}"
+        yield "sources", f"{len(data.sources)} {span}, amplitude {data.amplitude:g}"
+    constants = ("diffusivity", "background", "leakage") if data.kind == "heat" else ("speed", "pulse_width")
+    stated = {key.replace("_", " "): getattr(data, key) for key in constants}
+    yield "medium", ", ".join(f"{name} {x:g}" for name, x in stated.items() if x is not None)
+    yield "times", _clock(data.times)
+    if data.gate is not None:
+        yield "gates", f"of width {_extent(np.asarray(data.gate))}"
+    if data.response is not None and data.response_times is not None:
+        peaks = data.response_times[np.abs(data.response).argmax(-1)]
+        yield "response", f"{_clock(data.response_times)}; peak at {_extent(peaks)}"
+
+
+def _samples(data: Measurements) -> Lines:
+    for key in TRACES[: 2 if data.reference is None else 3]:
+        if not (values := data.stacked(key)).size:
             yield key, "none"
-        else:
-            low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
-            gaps = np.isnan(values).sum()
-            yield key, f"{values.shape[1]} sensors, values from {low:.3g} to {high:.3g}, {gaps} gaps"
+            continue
+        gaps = np.isnan(values).sum(1)
+        missing = (gaps == len(data.times)) & (len(values) > 1)
+        low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
+        text = f"{values.shape[2]} sensors, values from {low:.3g} to {high:.3g}, {gaps[~missing].sum()} gaps"
+        yield key, text + f"; {(~missing).sum()} of {missing.size} pairs measured" * (len(values) > 1)
 
 
-def _noise(data: Measurements, sigma: float, floor: float) -> Iterator[tuple[str, str]]:
+def _noise(data: Measurements, sigma: float, floor: float) -> Lines:
     def stated(value: float | None) -> str:
         return "not stated" if value is None else f"stated {value:.3g}"
 
-    yield "noise", f"estimated {sigma:.3g}; {stated(data.noise)}"
+    if data.noise_model == "counts":
+        yield "noise", f"Poisson; a typical curve has {np.median(np.nansum(data.dirichlet, 0)):.3g} counts"
+        return
+    law = ", Gaussian" * (data.noise_model == "gaussian")
+    yield "noise", f"estimated {sigma / 3**0.5 * per_deviation(data):.3g}; {stated(data.noise)}{law}"
     yield "noise floor", f"estimated {floor:.3g}; {stated(data.noise_floor)}"
     if data.neumann is not None:
         yield "neumann floor", f"estimated {estimate_noise(data, neumann=True)[1]:.3g}"
 
 
-def _scale(early: float, late: float) -> Iterator[tuple[str, str]]:
+def _scale(data: Measurements, early: float, late: float) -> Lines:
+    if not data.has_free_field:
+        return
     if np.isnan(early):
         advice = "check the units of the times, the coordinates and the medium"
         yield "data / empty", f"the two never show together: {advice}"
         return
     yield "data / empty", f"{early:.4g} as the signal arrives, {late:.4g} as it ends"
-    if not NEAR_ONE[0] < early < NEAR_ONE[1]:
+    if not NEAR_ONE[0] < early < NEAR_ONE[1] and data.noise_model != "counts":
         yield "", "The first should be near 1. Check the units and `amplitude`, or use --fit-amplitude."
 
 
-def _suspects(data: Measurements, faults: dict[str, Array]) -> Iterator[tuple[str, str]]:
-    places = {"dirichlet": data.points, "neumann": data.neumann_points}
+def _suspects(data: Measurements, faults: dict[str, Array]) -> Lines:
+    survey, places = len(data.sources) > 1, {"dirichlet": data.points, "neumann": data.neumann_points}
     found = [
-        f"{key} {i + 1} at {show(points[i])}: {faults[key][i]}"
+        f"{key} {p + 1} at {show(points[p])}{f' of source {s + 1}' * survey}: {faults[key][s, p]}"
         for key, points in places.items()
         if points is not None
-        for i in np.flatnonzero(faults[key] != "")
+        for s, p in np.argwhere(faults[key] != "")
+        if not (survey and np.isnan(data.stacked(key)[s, :, p]).all())
     ]
-    yield "suspect sensors", f"{len(found)}, which the inversion leaves out" if found else "none"
-    yield from (("", text) for text in found[:LISTED])
-    if len(found) > LISTED:
-        yield "", f"and {len(found) - LISTED} more"
+    verdict = f"{len(found)}, which the inversion leaves out" if found else "none"
+    yield from _listed("suspect curves" if survey else "suspect sensors", [verdict, *found])
+
+
+def _listed(name: str, texts: Sequence[str]) -> Lines:
+    yield from ((name * (i == 0), text) for i, text in enumerate(texts[: LISTED + 1]))
+    if len(texts) > LISTED + 1:
+        yield "", f"and {len(texts) - LISTED - 1} more"
+
+
+def _clock(times: Array) -> str:
+    steps, text = np.diff(times), f"{len(times)} from {times[0]:g} to {times[-1]:g}"
+    if not len(steps):
+        return text
+    even = np.ptp(steps) < 1e-3 * steps.mean()
+    return f"{text}, in steps " + (f"of {steps.mean():g}" if even else f"from {_extent(steps)}")
+
+
+def _extent(values: Array) -> str:
+    return f"{values.min():g}" + f" to {values.max():g}" * bool(np.ptp(values))

@@ -39,9 +39,7 @@ def draw_survey(axes: Axes, sources: Array, points: Array, body: Outline | None 
         normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
         light = np.abs(normals @ [0.2, 0.4, 0.89]) / np.linalg.norm(normals, axis=1).clip(1e-300)
         shades = np.c_[np.outer(0.3 + 0.6 * light, [1, 0.95, 0.85]), np.full(len(light), 0.3)]
-        faces = PolyCollection(
-            list(flat(corners)), facecolors=shades, linewidths=0, zorder=0
-        )
+        faces = PolyCollection(list(flat(corners)), facecolors=shades, linewidths=0, zorder=0)
         axes.add_collection(faces)
     axes.plot(*flat(points).T, ".", color="tab:blue", markersize=0.7 if len(points) > 400 else 4)
     axes.plot(*flat(sources).T, "*", color="gold", markeredgecolor="k", markeredgewidth=0.5, markersize=8)

@@ -89,6 +89,11 @@ class Measurements:
     def has_sensors_outside(self) -> bool:
         return bool(self.prism.distance(self.points).max() > 1e-9 * self.prism.length)
 
+    @property
+    def has_free_field(self) -> bool:
+        """Whether a = 0 would give the plain field of a point source: there is no body and no response."""
+        return not self.in_body and self.response is None
+
     def stacked(self, key: str) -> Array:
         """`dirichlet`, `neumann` or `reference` as (S, M, P), where P is 0 if it is absent. Not a copy."""
         values = getattr(self, key)

@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from ranks import ROOT, on_ranks
-from records import assert_same, small
+from records import assert_same, small, survey
 
 import fem_gelfand as fg
 from benchmarks.reference import measure
@@ -70,6 +70,7 @@ def solver(monkeypatch):
         ("simulate --coefficient data.npz -o new.npz", "data.npz: It has no `a`"),
         ("simulate --coefficient data.npz -o new.npz --value 3", "--phantom only"),
         ("convert data.npz data.npz/new.csv", "A file stands in the way"),
+        ("inspect data.npz --source 2", "--source is 2. Give a number from 1 to 1"),
         ("inspect data.npz -o traces.pdf", "End its name with .png"),
     ],
 )
@@ -147,6 +148,32 @@ def test_inspect_describes_a_record_that_cannot_be_inverted(run, changes):
     small(**changes).save("odd.npz")
     status, output, messages = run("inspect odd.npz")
     assert (status, messages) == (0, "") and "never show together" in output
+
+
+def facts_of(output):
+    return {line[:16].strip(): line[16:] for line in output.splitlines()}
+
+
+def test_inspect_tells_a_missing_pair_from_a_dead_one_and_names_undeclared_counts(run):
+    data = measure("A10_circle", 0.0, samples=100)
+    counts = np.random.default_rng(0).poisson(1e4 / data.dirichlet.max() * data.dirichlet[:2]).astype(float)
+    counts[0, :, 3], counts[1, :, 4] = np.nan, 0
+    replace(data, source=data.source[:2], dirichlet=counts, noise=None).save("lab.npz")
+    status, output, _ = run("inspect lab.npz --source 2 --no-picture")
+    assert status == 0 and "63 of 64 pairs measured" in facts_of(output)["dirichlet"]
+    assert facts_of(output)["suspect curves"].startswith("1, ") and "of source 2: all zero" in output
+    assert "set `noise_model` to 'counts'" in output
+
+
+@pytest.mark.parametrize("changes", [{}, {"reference": None}])
+def test_inspect_describes_and_draws_a_counter_in_a_body(run, changes):
+    survey(leakage=3, **changes).save("lab.csv")
+    status, output, messages = run("inspect lab.csv")
+    facts = facts_of(output)
+    assert (status, messages) == (0, "") and os.path.getsize("lab-traces.png") > 20_000
+    assert facts["kind"] == "heat, 2-D, in a body" and "leakage 3" in facts["medium"]
+    assert facts["gates"] == "of width 0.1 to 0.5" and facts["response"].endswith("peak at 0.05")
+    assert facts["noise"] == "Poisson; a typical curve has 22 counts" and "data / empty" not in facts
 
 
 def test_files_are_converted_without_the_solver_or_mpi(run):
