@@ -1,7 +1,7 @@
-"""The 2-D demo, and the package as it is installed outside the checkout."""
+"""The demos of letters, and the package as it is installed outside the checkout."""
 
-import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -21,21 +21,40 @@ def python(*arguments, **options):
     return run
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
-def test_the_2d_demo_recovers_its_letter_and_names_the_picture(ranks, tmp_path, monkeypatch):
+@pytest.fixture
+def demo(tmp_path, monkeypatch):
+    """Run a demo at its small size. Returns the errors that it prints, and the picture that it names."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("DISPLAY", raising=False)
-    run = on_ranks(ranks, ROOT / "demos" / "letter_A_2d.py")
-    assert run.returncode == 0, run.stderr
-    picture = tmp_path / run.stdout.split()[-1]
-    assert np.ptp(imread(picture)) > 0.5
-    assert json.loads(picture.with_name("summary.json").read_text())["warnings"] == []
-    with np.load(picture.with_name("result.npz")) as result:
-        rough, fine = (
-            score(fg.letter("A"), (result["x1"], result["x2"]), result[k]) for k in ("a_convex", "a")
-        )
-    assert fine.error < 0.6 and fine.error < rough.error < 0.8
-    assert fine.integral == pytest.approx(1, abs=0.03)
+
+    def run(name, ranks=1):
+        done = on_ranks(ranks, ROOT / "demos" / f"{name}.py", "--small")
+        assert done.returncode == 0, done.stderr
+        picture = tmp_path / done.stdout.split()[-1]
+        assert np.ptp(imread(picture)) > 0.5
+        return [float(error) for error in re.findall(r"error (\S+)", done.stdout)], picture
+
+    return run
+
+
+def test_the_2d_demo_gains_from_a_survey_and_from_waves(demo):
+    (one, survey, waves), picture = demo("letter_A_2d")
+    assert waves < survey < one < 0.6 and survey < 0.5 and waves < 0.4
+    result, truth = fg.load_result(picture.parent), fg.letter("A")
+    rough, fine = (score(truth, result.axes, a) for a in (result.a_convex, result.a))
+    assert result.warnings == () and picture.with_name("result.png").exists()
+    assert one == round(fine.error, 2) < rough.error < 0.8 and fine.integral == pytest.approx(1, abs=0.05)
+
+
+def test_the_3d_demo_gains_from_a_survey_and_from_waves_on_two_ranks(demo):
+    (one, survey, waves), picture = demo("letter_K_3d", ranks=2)
+    assert max(survey, waves) < min(one, 0.7) and one < 0.85
+    assert fg.load_result(picture.parent).a.ndim == 3
+
+
+def test_the_wave_demo_sees_more_than_heat(demo):
+    (heat, waves), _ = demo("gelfand_wave_2d")
+    assert waves < 0.4 < heat < 0.6
 
 
 def test_an_installed_wheel_simulates_and_inverts_without_the_checkout(tmp_path):

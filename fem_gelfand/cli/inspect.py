@@ -51,7 +51,10 @@ def run(arguments: Namespace, session: Session) -> int:
         raise InputError(f"--source is {index + 1}. Give a number from 1 to {len(data.sources)}.")
     faults, remarks = _examine(data)
     shot, sound = data.shot(index), faults["dirichlet"][index] == ""
-    sigma, floor = (0.0, 1.0) if data.noise_model == "counts" else estimate_noise(shot, sound=sound)
+    if data.noise_model == "counts":  # Dark counts hide a weak signal as a floor does.
+        sigma, floor = 0.0, 1 + float(np.nanmedian(np.fmin.reduce(shot.dirichlet))) / 2
+    else:
+        sigma, floor = estimate_noise(shot, sound=sound)
     early, late = first_and_last_ratio(shot, sound, floor) if data.has_free_field else (1.0, 1.0)
     lines = [("file", str(arguments.data)), *_setting(data), *_samples(data)]
     if len(data.sources) > 1:
