@@ -29,7 +29,8 @@ def case(name: str) -> dict[str, Array]:
 
 def truth(name: str) -> Coefficient:
     c = case(name)
-    return Coefficient(c["a"], **{key: c[key] for key in STATED if key in c})
+    stated: dict[str, Any] = {key: c[key] for key in STATED if key in c}
+    return Coefficient(c["a"], **stated)
 
 
 def field(c: dict[str, Array], times: Array) -> Array:

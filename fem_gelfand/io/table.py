@@ -51,7 +51,7 @@ def write(path: Path, values: Mapping[str, Any]) -> None:
 
 def _rows(values: Mapping[str, Any]) -> Iterator[list[Any]]:
     times, sources = values["times"], values["source"]
-    apart = [*ARRAYS, *["source"] * (sources.ndim == 2), *["gate"] * np.ndim(values.get("gate"))]
+    apart = [*ARRAYS, *["source"] * (sources.ndim == 2), *["gate"] * np.ndim(values.get("gate", 0))]
     yield from ([key, *np.ravel(value).tolist()] for key, value in values.items() if key not in apart)
     if "response" in values:
         course = np.vstack([values["response_times"], values["response"]])

@@ -93,8 +93,8 @@ def _extras(result: Reconstruction) -> list[Callable[[Axes], None]]:
     """What draws each of the small panels."""
     extras: list[Callable[[Axes], None]] = []
     if result.sources is not None and result.points is not None:
-        places = {"sources": result.sources, "points": result.points}
-        extras.append(partial(draw_layout, prism=result.prism, body=result.body, **places))
+        places = result.prism, result.sources, result.points, result.body
+        extras.append(lambda axes: draw_layout(axes, *places))
     if len(result.gradient_norms):
         extras.append(partial(panels.draw_history, norms=result.gradient_norms))
     for name, values in fitted_instrument(result).items():

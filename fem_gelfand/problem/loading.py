@@ -56,6 +56,9 @@ def load_coefficient(path: str | Path) -> Coefficient:
         values, others = read(path, ("format_version", *wanted))
         keys.check_version(values.pop("format_version", 1))
         keys.require(values, _required(Coefficient), others)
+        if read is matlab.read:  # It makes a row of one source, and drops a last axis of length 1.
+            values |= {"source": values["source"].squeeze()} if "source" in values else {}
+            values |= {"a": np.atleast_3d(values["a"])} if values["lower"].size == 3 else {}
         coefficient = Coefficient(**values)
     for name in others:
         if hint := keys.hint(name, [key for key in wanted if key not in values]):
@@ -78,8 +81,8 @@ def _wind_clock(values: dict[str, Any]) -> None:
         raise InputError("Only one of `time_start` and `time_step` is given. Give both, or `times`.")
     start, step = checks.number(CLOCK[0], clock[CLOCK[0]]), checks.positive(CLOCK[1], clock[CLOCK[1]])
     # Counted without regard to the axes, so that `Measurements` can say what is wrong with those.
-    dim, traces = max(np.size(values.get("lower")), 1), np.atleast_2d(values["dirichlet"])
-    curves = max(np.size(values.get("source")) * np.size(values.get("points")) // dim**2, 1)
+    dim, traces = max(np.size(values.get("lower", ())), 1), np.atleast_2d(values["dirichlet"])
+    curves = max(np.size(values.get("source", ())) * np.size(values.get("points", ())) // dim**2, 1)
     samples = traces.shape[-2] if traces.size % curves else traces.size // curves
     limits.check_record(samples, 1)
     values["times"] = start + step * np.arange(samples)

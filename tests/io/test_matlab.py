@@ -116,3 +116,10 @@ def test_version_7_3_is_never_read_from_another_file(tmp_path):
         file["times"] = h5py.ExternalLink(str(tmp_path / "other.mat"), "times")
     with pytest.raises(fg.InputError, match="no `times`"):
         fg.load(tmp_path / "m.mat")
+
+
+def test_a_coefficient_keeps_its_one_source_and_its_last_axis(tmp_path):
+    values = {"a": np.ones((3, 2)), "lower": [1, 1, 1], "upper": [2, 2, 2], "source": [0, 0, 0]}
+    savemat(tmp_path / "a.mat", values)
+    coefficient = fg.load_coefficient(tmp_path / "a.mat")
+    assert (coefficient.a.shape, coefficient.source.shape) == ((3, 2, 1), (3,))
