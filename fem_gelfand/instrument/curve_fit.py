@@ -94,7 +94,7 @@ class CurveFit:
             self._approach(late)
         self._allowed = replace(self._allowed, own=(GAIN, DARK, DELAY, DISTANCE))
         for _ in range(ROUNDS):
-            self.settled = any(self._step() < 0.5 for _ in range(STEPS))
+            self.settled = any(self._step(self._allowed) < 0.5 for _ in range(STEPS))
             if self._reweigh(stated):
                 break
         del self._curves, self._reference
@@ -123,7 +123,9 @@ class CurveFit:
         own[:, GAIN] -= shared[:, GAIN]
         self.unknowns = Unknowns(shared, own, np.zeros(PARAMETERS))
         try:
-            any(self._step() < np.inf for _ in range(STEPS))
+            # Were z to go first, it would take up the gains, and grow large enough to keep them.
+            self._step(replace(self._allowed, free=(GAIN, DARK)))
+            any(self._step(self._allowed) < np.inf for _ in range(STEPS))
         except Lost:
             return np.inf
         return float(np.mean(np.log1p(self.bins.residual**2)))
@@ -132,7 +134,7 @@ class CurveFit:
         delays = self.x[self.faults == "", DELAY]
         self.model.recorder.align(delays.min(), None if self._reference else float(np.median(delays)))
 
-    def _step(self) -> float:
+    def _step(self, allowed: Allowed) -> float:
         """Returns what the linearisation leaves out, in units of the noise; infinity after a long step."""
         present, model = self.unknowns, self.model
         self.x = self.base + present.shared + present.own
@@ -152,7 +154,7 @@ class CurveFit:
         if not (np.isfinite(gram).all() and counts.any() and self.size < LARGEST_SIZE):
             raise Lost
         found = likeliest(
-            gram, present, model.modes.prior(3 * self.size), model.sources, counts, self._allowed
+            gram, present, model.modes.prior(3 * self.size), model.sources, counts, allowed
         )
         doubt = self._advance(found, jacobian, bins, counts > 0)
         z = (jacobian[..., MODES] @ self.unknowns.own[:, MODES, None])[..., 0]

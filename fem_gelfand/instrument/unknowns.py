@@ -4,7 +4,6 @@ Each kind of unknown has a value that curves share, and a normal scatter of each
 integrated out, the scatter's variance is the likeliest one, and either part is 0 unless it is decisive.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,11 +21,18 @@ FREE = 1e10
 
 @dataclass(frozen=True)
 class Allowed:
-    """The parameters that each curve may have its own of, that curves may share, and that they do."""
+    """Which parameters may differ from their base.
+
+    Attributes:
+        own, shared: Those that each curve may have its own of, and that curves may share.
+        certain: Shared ones that need no evidence.
+        free: If there are any, each curve has these, and no others, without limit.
+    """
 
     own: tuple[int, ...]
     shared: tuple[int, ...]
     certain: tuple[int, ...]
+    free: tuple[int, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,28 +69,26 @@ def likeliest(
         counts: (curves,): the numbers behind each product; 0 for a curve that is to have no say.
     """
     families, common = np.subtract(allowed.own, COUNT), np.subtract(allowed.shared, COUNT)
-    coupling = gram[:, MODES, COUNT:]
-    absorbed = np.linalg.solve(gram[:, MODES, MODES] * (1 + 1e-14 * np.eye(COUNT)) + np.diag(prior), coupling)
-    left = gram[:, COUNT:, COUNT:] - coupling.swapaxes(1, 2) @ absorbed
     units = np.r_[np.sqrt(np.einsum("cii->i", gram)[COUNT:-1] / len(gram)) + 1e-150, 1]
-    left = left / units[:, None] / units
-
+    absorbed, left = _without_modes(gram, prior, units)
     # Where the model misses, the miss stands in for the noise: for all curves, and more for the worst.
     misfits = _integrated(left, FREE * np.isin(range(KINDS), families))[:, -1, -1] / counts.clip(1)
     usual = max(float(np.median(misfits[counts > 0])), 1.0)
-    tempered = left * ((counts > 0) / np.maximum(usual, misfits / 4))[:, None, None]
-    centres = _Centres(sources, present.shared[:, COUNT:] * units[:-1], units, common)
-    variances = np.zeros(KINDS)
-    for _ in range(3 * len(families)):
-        moved = _moved(tempered, centres.step(_integrated(tempered, variances)))
+    say = ((counts > 0) / np.maximum(usual, misfits / 4))[:, None, None]
+
+    centres = _Centres(sources, present.shared[:, COUNT:] * units[:-1], units)
+    variances = FREE * np.isin(range(KINDS), np.subtract(allowed.free, COUNT))
+    for _ in range(0 if allowed.free else 3 * len(families)):
+        moved = _moved(say * left, centres.step(_integrated(say * left, variances), common))
         best, gains = np.transpose([_best_variance(moved, variances, kind) for kind in families])
         if gains.max() < 0.5:
             break
         # The family that gains most goes first, lest a weaker one take the blame for its fault.
         variances[families[gains.argmax()]] = best[gains.argmax()]
-    step = centres.step(
-        _integrated(tempered, variances), np.setdiff1d(allowed.shared, allowed.certain) - COUNT
-    )
+    # z is much alike from curve to curve, so for all of them together its prior counts only once.
+    loose = say * _without_modes(gram, prior / np.count_nonzero(counts), units)[1]
+    needed = centres.needed(_integrated(loose, variances), common, np.subtract(allowed.certain, COUNT))
+    step = centres.step(_integrated(say * left, variances), needed)
 
     root, moved = np.sqrt(variances), _moved(left, step)
     system = np.eye(KINDS) + root[:, None] * moved[:, :-1, :-1] * root
@@ -94,44 +98,53 @@ def likeliest(
     return Unknowns(np.c_[0 * modes, shared], np.c_[modes, own], np.r_[0 * prior, root / units[:-1]])
 
 
+def _without_modes(gram: Array, prior: Array, units: Array) -> tuple[Array, Array]:
+    """The modes that fit each other column, and those columns' products once the modes are integrated out."""
+    coupling, system = gram[:, MODES, COUNT:], gram[:, MODES, MODES] * (1 + 1e-14 * np.eye(COUNT))
+    absorbed = np.linalg.solve(system + np.diag(prior), coupling)
+    return absorbed, (gram[:, COUNT:, COUNT:] - coupling.swapaxes(1, 2) @ absorbed) / units[:, None] / units
+
+
 class _Centres:
     """The shared unknowns as one vector: a gain for each source, and then one number of each other kind."""
 
-    def __init__(self, sources: Array, values: Array, units: Array, kinds: Array) -> None:
+    def __init__(self, sources: Array, values: Array, units: Array) -> None:
         self.values, count = values, sources.max() + 1
         self._index = np.c_[sources, np.broadcast_to(count + np.arange(KINDS - 1), (len(sources), KINDS - 1))]
         self._kinds = np.r_[np.zeros(count, int), 1:KINDS]
-        self._free = np.isin(self._kinds, kinds)
         self._now = np.zeros(len(self._kinds))
         self._now[self._index] = values
         # Without units, no delay or ln diffusivity is far above 1.
         bounded = np.isin(self._kinds + COUNT, (DELAY, DIFFUSIVITY))
-        self._ridge = bounded / np.maximum(units[self._kinds], 1e-3) ** 2 + 1e-4 / FREE
+        self._prior = bounded / np.maximum(units[self._kinds], 1e-3) ** 2
 
-    def step(self, products: Array, doubted: Iterable[int] = ()) -> Array:
-        """(curves, KINDS): to the likeliest values. Of the `doubted` kinds, those that may be 0 go to 0."""
-        size = len(self._kinds)
+    def step(self, products: Array, kinds: Array) -> Array:
+        """(curves, KINDS): to the likeliest values of some `kinds`, and to 0 for the others."""
+        return self._solve(products, kinds)[0][self._index]
+
+    def needed(self, products: Array, kinds: Array, certain: Array) -> Array:
+        """Of the `kinds` that are not `certain`, the least significant goes, until chance explains none."""
+        while len(doubted := np.setdiff1d(kinds, certain)):
+            step, covariance = self._solve(products, kinds)
+            scores = []
+            for group in (self._kinds == kind for kind in doubted):
+                values = (self._now + step)[group]
+                square = values @ np.linalg.solve(covariance[np.ix_(group, group)], values)
+                scores.append(square / chdtri(len(values), FALSE_ALARMS))
+            if min(scores) >= 1:
+                break
+            kinds = kinds[kinds != doubted[np.argmin(scores)]]
+        return kinds
+
+    def _solve(self, products: Array, kinds: Array) -> tuple[Array, Array]:
+        size, free = len(self._kinds), np.isin(self._kinds, kinds)
         places = self._index[:, :, None] * size + self._index[:, None]
         system = np.bincount(places.ravel(), products[:, :-1, :-1].ravel(), size**2).reshape(size, size)
-        system += np.diag(self._ridge + 1e-12 * system.diagonal())
-        right = np.bincount(self._index.ravel(), products[:, :-1, -1].ravel(), size)
-        right -= (self._ridge - 1e-4 / FREE) * self._now
-        free = self._free.copy()
-        while True:
-            step, covariance = -self._now, np.zeros((size, size))
-            covariance[np.ix_(free, free)] = np.linalg.inv(system[np.ix_(free, free)])
-            step = np.where(free, covariance @ (right - system @ (step * ~free)), step)
-            groups = [group for kind in doubted if (group := free & (self._kinds == kind)).any()]
-            values = self._now + step
-            scores = [
-                values[g]
-                @ np.linalg.solve(covariance[np.ix_(g, g)], values[g])
-                / chdtri(g.sum(), FALSE_ALARMS)
-                for g in groups
-            ]
-            if min(scores, default=1) >= 1:
-                return step[self._index]
-            free &= ~groups[int(np.argmin(scores))]
+        system += np.diag(self._prior + 1e-4 / FREE + 1e-12 * abs(system.diagonal()))
+        right = np.bincount(self._index.ravel(), products[:, :-1, -1].ravel(), size) - self._prior * self._now
+        covariance, dropped = np.zeros((size, size)), -self._now * ~free
+        covariance[np.ix_(free, free)] = np.linalg.inv(system[np.ix_(free, free)])
+        return covariance @ (right - system @ dropped) + dropped, covariance
 
 
 def _integrated(products: Array, variances: Array) -> Array:
