@@ -18,6 +18,7 @@ from fem_gelfand.instrument.curve_model import (
 )
 from fem_gelfand.instrument.curve_noise import differences, reconcile
 from fem_gelfand.instrument.curves import Curves
+from fem_gelfand.instrument.neighbours import gain_scatter
 from fem_gelfand.instrument.noise_law import LEAST, Noise
 from fem_gelfand.instrument.recorder import TRUSTED
 from fem_gelfand.instrument.residuals import Bins, Weighing
@@ -89,8 +90,8 @@ class CurveFit:
         shared = (GAIN, DELAY, DARK) if reference else (GAIN, DELAY, DARK, DIFFUSIVITY)
         self._allowed = Allowed((GAIN, DARK), shared, (GAIN,) if stated.free else ())
         late = 0.0 if reference else start.lateness(model, curves)
-        misfits = [self._approach(delay) for delay in ([late, 0.0] if abs(late) > self._rise / 2 else [0.0])]
-        if misfits[-1] > misfits[0] + 0.1:
+        misfit = self._approach(late) if abs(late) > self._rise / 2 else np.inf
+        if self._approach(0.0) > misfit + 0.1:
             self._approach(late)
         self._allowed = replace(self._allowed, own=(GAIN, DARK, DELAY, DISTANCE))
         for _ in range(ROUNDS):
@@ -124,8 +125,8 @@ class CurveFit:
         self.unknowns = Unknowns(shared, own, np.zeros(PARAMETERS))
         try:
             # Were z to go first, it would take up the gains, and grow large enough to keep them.
-            self._step(replace(self._allowed, free=(GAIN, DARK)))
-            any(self._step(self._allowed) < np.inf for _ in range(STEPS))
+            if self._step(replace(self._allowed, free=(GAIN, DARK))) == np.inf or delay:
+                any(self._step(self._allowed) < np.inf for _ in range(STEPS))
         except Lost:
             return np.inf
         return float(np.mean(np.log1p(self.bins.residual**2)))
@@ -153,9 +154,7 @@ class CurveFit:
         gram, counts = columns.swapaxes(1, 2) @ columns, np.count_nonzero(bins.dark, 1) * (self.faults == "")
         if not (np.isfinite(gram).all() and counts.any() and self.size < LARGEST_SIZE):
             raise Lost
-        found = likeliest(
-            gram, present, model.modes.prior(3 * self.size), model.sources, counts, allowed
-        )
+        found = likeliest(gram, present, model.modes.prior(3 * self.size), model.sources, counts, allowed)
         doubt = self._advance(found, jacobian, bins, counts > 0)
         z = (jacobian[..., MODES] @ self.unknowns.own[:, MODES, None])[..., 0]
         before, self.size = self.size, size_of(z[counts > 0], bins.signal[counts > 0])
@@ -191,6 +190,9 @@ class CurveFit:
             if stated.exact
             else reconcile(errors, levels, plain, stated.noise, self._curves.quantum, resolved)
         )
+        if rough:
+            hint = gain_scatter(self.model, self.unknowns.own, self.bins.signal, sound)
+            self._allowed = replace(self._allowed, gain_hint=hint)
         trusted = TRUSTED * (self.model.recorder.blurs or self.model.walls is not None)
         self._weighing = replace(self._weighing, trusted=trusted, rough=False, leeway=0.2 * rough)
         probes = np.quantile(np.r_[levels, 1], [[0.005], [0.1], [0.5], [0.9]])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -15,6 +16,11 @@ GAIN, DELAY, DISTANCE, DARK, DIFFUSIVITY = range(COUNT, COUNT + 5)
 source, the dark level, and ln of the true diffusivity over the stated one, which all curves share."""
 PARAMETERS = COUNT + 5
 SAMPLES_IN_CACHE = 2**16
+
+
+def lengths(offsets: Array) -> Array:
+    """A sensor on a source, as a body may have, is taken to be just off it."""
+    return np.maximum(np.linalg.norm(offsets, axis=1), 1e-3)
 
 
 def log_kernel(times: Array, distances: Array, dim: int) -> Array:
@@ -62,22 +68,27 @@ class CurveModel:
     """Dimensionless. Methods take some `curves` of one source, and all curves' parameters `x`.
 
     Attributes:
-        sources, distances: (curves,): each curve's source, and how far its sensor is from it.
+        sources, offsets: Each curve's source, and the way from it to the sensor, (curves, n).
         modes: Of z, in the time since the source fired, at the stated diffusivity.
     """
 
     recorder: Recorder
     sources: Array
-    distances: Array
-    dim: int
+    offsets: Array
     background: float
     walls: Walls | None
     modes: TimeModes
 
-    def chunks(self, curves: Array | None = None) -> Iterator[Array]:
+    @cached_property
+    def distances(self) -> Array:
+        return lengths(self.offsets)
+
+    def chunks(self, curves: Array | None = None, binned: bool = True) -> Iterator[Array]:
+        """Runs of `curves`, or of all, that have one source and fit in the cache."""
+        width = 4 * len(self.recorder.nodes(True)) if binned else len(self.recorder.times)
         curves = np.arange(len(self.sources)) if curves is None else curves
         for same in np.split(curves, np.flatnonzero(np.diff(self.sources[curves])) + 1):
-            pieces = 1 + len(same) * len(self.recorder.times) // SAMPLES_IN_CACHE
+            pieces = 1 + len(same) * width // SAMPLES_IN_CACHE
             yield from np.array_split(same, min(pieces, len(same)))
 
     def signal(self, curves: Array, x: Array) -> Array:
@@ -124,7 +135,9 @@ class CurveModel:
     def log_empty(self, curves: Array, x: Array, ages: Array) -> Array:
         """ln u0, without the background."""
         times = np.exp(x[0, DIFFUSIVITY]) * ages
-        free = log_kernel(times, (self.distances[curves] + x[curves, DISTANCE])[:, None], self.dim)
+        free = log_kernel(
+            times, (self.distances[curves] + x[curves, DISTANCE])[:, None], self.offsets.shape[1]
+        )
         return free if self.walls is None else free + self.walls(curves, times)
 
     def _field(self, curves: Array, x: Array, ages: Array) -> Array:

@@ -21,7 +21,7 @@ def differences(model: CurveModel, curves: Curves, x: Array, sound: Array) -> tu
     # Every sample at the start, where a small floor shows; then evenly spread.
     rows = np.union1d(np.arange(min(count - 1, 12)), spread(count - 1, 70))
     pair = np.stack([rows, rows + 1])
-    for some in model.chunks(sound[spread(len(sound), 80)]):
+    for some in model.chunks(sound[spread(len(sound), 80)], binned=False):
         mean = (model.signal(some, x) + x[some, DARK, None] * model.recorder.exposure)[:, pair]
         error, mean = curves.values[some][:, pair] - mean, mean.clip(LEAST, LEAST**-0.5)
         error[mean > 0.8 * curves.ceilings[some, None, None]] = np.nan

@@ -14,7 +14,8 @@ from fem_gelfand.problem.measurements import Measurements
 GEOMETRY = "the source's position, the sensors' positions, `diffusivity` or the zero of time is wrong"
 START = "The data cannot be fitted as stated: "
 SMALL = 0.1
-"""A fitted diffusivity within this share of the stated one is reported, but is no cause for a warning."""
+"""A fitted diffusivity within this share of the stated one is reported, but is no cause for a warning.
+Nor is an amplitude within a tenth of it."""
 
 
 def stated_noise(data: Measurements, scale: float) -> dict[str, float]:
@@ -108,7 +109,7 @@ def _miscalibration(fit: CurveFit, free: bool) -> Iterator[str]:
         )
     elif abs(np.log(factor)) > SMALL:
         yield f"{START}they fit {factor:.3g} times the diffusivity. Likely causes: `diffusivity` is wrong."
-    elif gains.any() and not free and not fit.unknowns.spreads[GAIN]:
+    elif abs(gains).max() > SMALL / 10 and not free and not fit.unknowns.spreads[GAIN]:
         yield (
             f"{START}they are {np.exp(gains.mean()):.4g} times what the source gives. Likely causes: "
             "`amplitude` or the sensors' gain is wrong. The amplitude was fitted, as with --fit-amplitude."

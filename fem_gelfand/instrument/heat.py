@@ -9,7 +9,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument import findings
 from fem_gelfand.instrument.curve_fit import CurveFit, Lost, Stated, size_of
-from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls
+from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls, lengths
 from fem_gelfand.instrument.curves import flat_faults, live_channels, read_curves
 from fem_gelfand.instrument.heat_record import HeatRecord, Units
 from fem_gelfand.instrument.linearised import Field
@@ -76,10 +76,8 @@ def _fit(
     _check_times(int((data.times[rows] > 0).sum()))
     length, dim = data.prism.length, data.prism.dim
     unit = data.diffusivity / length**2
-    distances = (
-        np.linalg.norm(data.points[pairs[:, 1]] - data.sources[pairs[:, 0]], axis=1).clip(1e-3 * length)
-        / length
-    )
+    offsets = (data.points[pairs[:, 1]] - data.sources[pairs[:, 0]]) / length
+    distances = lengths(offsets)
     recorder = Recorder(data, rows, unit, distances.min() ** 2 / (2 * dim))
     walls, duration = None, recorder.duration
     # Rays from a distant source cross the prism quickly, and diffuse sideways later.
@@ -90,7 +88,7 @@ def _fit(
         walls = Walls.tabulate(lambda t: empty(t)[s, :, p], errors[s, p], distances, dim, duration)
         onset = min(onset, float(np.median(distances)) ** 2 / (2 * dim))
     modes = TimeModes(duration, float(onset))
-    model = CurveModel(recorder, pairs[:, 0], distances, dim, data.background / unit, walls, modes)
+    model = CurveModel(recorder, pairs[:, 0], offsets, data.background / unit, walls, modes)
     fits: list[CurveFit] = []
     for run in runs[::-1]:
         curves = read_curves(run, pairs, rows)

@@ -78,7 +78,7 @@ class Weighing:
     leeway: float = 0.0
 
     def bins(self, model: CurveModel, curves: Curves, x: Array) -> Bins:
-        parts = (self._of_some(model, curves, x, some) for some in model.chunks())
+        parts = (self._of_some(model, curves, x, some) for some in model.chunks(binned=False))
         return Bins(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _of_some(self, model: CurveModel, curves: Curves, x: Array, some: Array) -> tuple[Array, ...]:

@@ -42,7 +42,7 @@ def levels(model: CurveModel, curves: Curves, x: Array, floor: float) -> tuple[A
     """
     own, heights, peaks = np.zeros(x.shape), np.zeros(len(x)), np.zeros(len(x), int)
     place = np.arange(curves.values.shape[1])
-    for c in model.chunks():
+    for c in model.chunks(binned=False):
         y, signal = curves.values[c], model.signal(c, x)
         heights[c], peaks[c] = signal.max(1), signal.argmax(1)
         known = np.isfinite(y) & ~lone(y, 8 * np.hypot(floor, curves.quantum))

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, MODES
+from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, MODES
 from fem_gelfand.instrument.noise_law import DECISIVE, FALSE_ALARMS
 from fem_gelfand.problem.time_modes import COUNT
 
@@ -27,12 +27,14 @@ class Allowed:
         own, shared: Those that each curve may have its own of, and that curves may share.
         certain: Shared ones that need no evidence.
         free: If there are any, each curve has these, and no others, without limit.
+        gain_hint: A scatter of the gains that other evidence shows. It stands unless the curves refute it.
     """
 
     own: tuple[int, ...]
     shared: tuple[int, ...]
     certain: tuple[int, ...]
     free: tuple[int, ...] = ()
+    gain_hint: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,9 +80,10 @@ def likeliest(
 
     centres = _Centres(sources, present.shared[:, COUNT:] * units[:-1], units)
     variances = FREE * np.isin(range(KINDS), np.subtract(allowed.free, COUNT))
+    hints = (np.arange(KINDS) == GAIN - COUNT) * (allowed.gain_hint * units[:-1]) ** 2
     for _ in range(0 if allowed.free else 3 * len(families)):
         moved = _moved(say * left, centres.step(_integrated(say * left, variances), common))
-        best, gains = np.transpose([_best_variance(moved, variances, kind) for kind in families])
+        best, gains = np.transpose([_best_variance(moved, variances, kind, hints[kind]) for kind in families])
         if gains.max() < 0.5:
             break
         # The family that gains most goes first, lest a weaker one take the blame for its fault.
@@ -164,13 +167,12 @@ def _moved(products: Array, step: Array) -> Array:
     return moved
 
 
-def _best_variance(products: Array, variances: Array, kind: int) -> tuple[float, float]:
+def _best_variance(products: Array, variances: Array, kind: int, hint: float) -> tuple[float, float]:
     """One family's likeliest variance given the others', and the log-likelihood that it gains."""
     given = _integrated(products, np.where(np.arange(KINDS) == kind, 0, variances))
     power, pull = given[:, kind, kind].clip(0), given[:, kind, -1]
-    tried = np.r_[variances[kind], 0, np.geomspace(1e-2, FREE, 37) / (power.mean() + 1e-30)]
+    tried = np.r_[variances[kind], hint, 0, np.geomspace(1e-2, FREE, 37) / (power.mean() + 1e-30)]
     ratios = tried[:, None] * power
-    likelihood = (tried[:, None] * pull**2 / (1 + ratios) - np.log1p(ratios)).sum(1) / 2 - DECISIVE * (
-        tried > 0
-    )
+    likelihood = (tried[:, None] * pull**2 / (1 + ratios) - np.log1p(ratios)).sum(1) / 2
+    likelihood += DECISIVE * (tried == hint)
     return tried[likelihood.argmax()], likelihood.max() - likelihood[0]
