@@ -31,6 +31,13 @@ def obstacle(sources: Sequence[TraceFits]) -> str | None:
     return f"{need}, and the {count} there leave a part of it {_gap(best):.2g} sides from the nearest sensor"
 
 
+def bridging_variance(traces: TraceFits) -> float:
+    """Of z between the sensors, over its size. The error of a cubic grows like the distance's 4th power."""
+    prism = traces.prism
+    distances = KDTree(traces.dirichlet.points).query(prism.boundary_nodes(prism.counts(12)))[0]
+    return float(np.mean((distances / WIDEST_GAP) ** 8))
+
+
 def _on_prism(traces: TraceFits) -> TraceFits:
     fits = traces.dirichlet
     on = traces.prism.distance(fits.points) < 1e-7

@@ -13,7 +13,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.convexification import start as starts
 from fem_gelfand.convexification.boundary import loosened, survey_data
-from fem_gelfand.convexification.coverage import obstacle, surrounded
+from fem_gelfand.convexification.coverage import bridging_variance, obstacle, surrounded
 from fem_gelfand.convexification.descent import SAFE_ALPHA, descend
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.levels import Levels
@@ -141,8 +141,8 @@ def _weigh(sources: Sequence[TraceFits], levels: Levels) -> tuple[Array, float]:
     """
     signal, count = np.mean([traces.size**2 for traces in sources]), len(levels.times)
     noise = 2 * np.array([traces.variance(levels.times) for traces in sources]) / signal
-    least = LEAST_ALPHA[sources[0].prism.dim]
+    least = np.array([[LEAST_ALPHA[traces.prism.dim] + bridging_variance(traces)] for traces in sources])
     shares = 1 / (noise + least / (count * levels.weights))
     shares /= shares.sum()
-    # The sources average their noise, but not the grid's error.
-    return shares, count * float((shares**2 * noise).sum()) + least
+    # The sources average their noise, but not the errors of the grid and between the sensors.
+    return shares, float((count * shares**2 * noise + shares * least).sum())

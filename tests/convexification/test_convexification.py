@@ -181,6 +181,13 @@ def test_a_source_heard_on_one_face_is_left_out_and_missing_pairs_are_bridged():
     assert reference.score(reference.truth("A2_ring"), result.axes, result.a).error < 0.65
 
 
+def test_a_face_without_sensors_blurs_the_image_and_does_not_wreck_it():
+    data = reference.measure("A10", samples=200)
+    blind = np.where(data.points[:, 1] == 2, np.nan, data.dirichlet)
+    result = stage_one(replace(data, dirichlet=blind, neumann=None, neumann_points=None))
+    assert reference.score(reference.truth("A10"), result.axes, result.a).error < 0.82
+
+
 def test_two_ranks_convexify_a_survey_as_one_does(tmp_path):
     code = (
         "import mpi4py.MPI, numpy as np, convexification.test_convexification as t\n"
