@@ -10,9 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
-from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.linalg import eigh_tridiagonal
-from scipy.ndimage import uniform_filter1d
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.wave_record import Record
@@ -30,7 +28,7 @@ WRAP = 9.0
 TAIL = 0.7
 STRONG = 0.1
 """About the size of the incident wave behind its front, at a distance of 1."""
-RECEIVER_SPACING = 2.8
+RECEIVER_SPACING = {2: 2.0, 3: 2.8}
 """In radians of the band's top frequency."""
 MODEL_ERROR = 5e-4
 """Of the scattered wave's size, times the root of a time: white noise that stands for the model's error."""
@@ -71,7 +69,11 @@ def windows(record: Record) -> Windows:
         own = own[:: 1 + len(own) // 400]
         traces = _shifted(record.values[:, own].T, _index(record, opening[own]), len(tau))
         # Smoothing in time and the quantile over curves keep the noise of the fronts out.
-        smooth = abs(uniform_filter1d(traces, 1 + int(0.2 / step))) / units[source[own], None]
+        half = int(0.1 / step)
+        sums = np.cumsum(np.pad(traces, ((0, 0), (half + 1, half)), "symmetric"), 1)
+        smooth = (
+            abs(sums[:, 2 * half + 1 :] - sums[:, : len(tau)]) / (2 * half + 1) / units[source[own], None]
+        )
         size = np.quantile(smooth, 0.7, axis=0) if len(own) else 0 * tau
         sizes.append(np.maximum.accumulate(size).clip(1e-3))
     strong = tau[sizes[0] > STRONG]
@@ -148,22 +150,33 @@ def _receivers(survey: Survey, top: float) -> tuple[Array, sparse.csr_array]:
     """Each sensor's receiver, and the matrix of the means: they keep the information at fewer solves."""
     prism, heard = survey.prism, np.zeros((len(survey.points), len(survey.sources)), int)
     heard[survey.pairs[:, 1], survey.pairs[:, 0]] = 1
-    size, clusters, live = RECEIVER_SPACING / top, np.zeros(len(heard), int), heard.any(1)
+    size, clusters, live = RECEIVER_SPACING[prism.dim] / top, np.zeros(len(heard), int), heard.any(1)
     sides = np.ptp(np.r_[survey.points[live], [prism.lower, prism.upper]], axis=0)
     for slope, area in ((False, 2 * (sides.prod() / sides).sum()), (True, prism.sides[1:].prod())):
         own, most = live & (survey.slopes == slope), int(np.ceil(area / size ** (prism.dim - 1)))
-        # Sensors that all but coincide are one, so that the clustering's cost has a bound.
-        points = survey.points[own]
-        _, first, labels = np.unique(np.round(4 * points / size), True, True, axis=0)
-        if len(first) > most:
-            labels = fcluster(linkage(points[first], "ward"), most, "maxclust")[labels]
-        clusters[own] = labels.ravel()
+        clusters[own] = _clusters(survey.points[own], most)
     # Sensors are alike only if they heard the same sources.
     receivers = np.zeros(len(heard), int)
     receivers[live] = np.unique(np.c_[survey.slopes, clusters, heard][live], return_inverse=True, axis=0)[
         1
     ].ravel()
     return receivers, _means(receivers[live], np.flatnonzero(live), len(heard))
+
+
+def _clusters(points: Array, most: int) -> Array:
+    """Labels of at most so many clusters: the widest is halved across its longest side until there are enough."""
+    if len(points) <= most:
+        return np.arange(len(points))
+    labels, spreads = np.zeros(len(points), int), np.zeros(most)
+    for new in range(1, most):
+        own = np.flatnonzero(labels == (widest := spreads.argmax()))
+        x = points[own, points[own].var(0).argmax()]
+        labels[own[x > x.mean()]] = new
+        for label in (widest, new):
+            spreads[label] = (
+                points[labels == label].var(0).sum() * (labels == label).sum() if label in labels else 0
+            )
+    return labels
 
 
 def _means(labels: Array, members: Array, count: int) -> sparse.csr_array:

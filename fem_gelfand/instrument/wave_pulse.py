@@ -1,9 +1,9 @@
 """The sources' course in time, Gaussian or measured, and the direct wave that it sends to the sensors."""
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PPoly, make_interp_spline
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.instrument.piecewise import Piecewise
 from fem_gelfand.problem.incident import REACH, pulse_wave
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
@@ -33,21 +33,20 @@ class Pulse:
         kept = slice(max(loud[0] - 1, 0), loud[-1] + 2)
         times, values = times[kept], values[kept]
         self.first, self.last = float(times[0]), float(times[-1])
-        self._spline = make_interp_spline(times, values, k=min(5, len(times) - 1))
+        self._course = Piecewise(times, values[:, None], 9)
         self._times, self._step = np.linspace(self.first, self.last, 2 * len(times) - 1, retstep=True)
-        self._values = self._spline(self._times)
+        self._values = self._course(self._times[:, None])[:, 0]
         self.scale = float(abs(np.fft.rfft(self._values, 16 * len(self._times))).max() * self._step)
         sizes = abs(self._values)
         self.peak = float(self._times[sizes.argmax()])
         self.end = float(self._times[sizes > 0.01 * sizes.max()][-1])
-        slopes = self._spline(self._times, 1)
+        slopes = self._course(self._times[:, None], 1)[:, 0]
         self.width = min(
             float(np.sqrt((sizes @ sizes) / (2 * slopes @ slopes + 1e-300))), self.last - self.first
         )
 
     def __call__(self, times: Array, derivative: int = 0) -> Array:
-        inside = (times >= self.first) & (times <= self.last)
-        return self._spline(times.clip(self.first, self.last), derivative) * inside / self.scale
+        return self._course(times[..., None], derivative)[..., 0] * (times <= self.last) / self.scale
 
     def transform(self, damping: Array, frequencies: Array) -> Array:
         """(dampings, frequencies): the Laplace transform at p = η + iω, with time counted from `first`."""
@@ -71,7 +70,7 @@ def pulses_of(data: Measurements, rate: float) -> list[Pulse]:
 
 
 class DirectWave:
-    """U0 of each curve, or its x1-derivative, as a spline in the lag: the time since the ray arrived.
+    """U0 of each curve, or its x1-derivative, as a function of the lag: the time since the ray arrived.
 
     Args:
         longest: The greatest lag that will be asked for.
@@ -79,7 +78,7 @@ class DirectWave:
 
     def __init__(self, survey: Survey, pulses: list[Pulse], longest: float) -> None:
         first, last = min(x.first for x in pulses), max(x.last for x in pulses)
-        step, dim = min(x.width for x in pulses) / 10, survey.prism.dim
+        step, dim = min(x.width for x in pulses) / 12, survey.prism.dim
         # Once the pulse is over, the wave changes ever more slowly.
         count = np.log(max(longest - last, 100 * step) / (30 * step) + 1) * 30
         lags = np.r_[
@@ -96,7 +95,7 @@ class DirectWave:
                     table[:, own] = pulse_wave(dim, r[own], lags[:, None], pulse, support, pulse.width, slope)
         self.peaks = abs(table).max(0)
         self.cosines = np.where(slopes, offsets[:, 0] / r, 1)
-        self._splines: dict[int, PPoly] = {0: CubicSpline(lags, table * self.cosines)}
+        self._course = Piecewise(lags, table * self.cosines, 3)
 
     def __call__(self, lags: Array, gates: Array | None = None, order: int = 0) -> Array:
         """At `lags` (..., curves): the derivative of that order, or with -1 the integral.
@@ -104,16 +103,6 @@ class DirectWave:
         Args:
             gates: The widths over which to take the mean.
         """
-        if gates is not None:
-            return (self(lags + gates / 2, None, order - 1) - self(lags - gates / 2, None, order - 1)) / gates
-        if order not in self._splines:
-            self._splines[order] = self._splines[0].derivative(order)
-        knots, powers = self._splines[order].x, self._splines[order].c
-        lags = lags.clip(knots[0], knots[-1])
-        piece = (np.searchsorted(knots, lags.T).T - 1).clip(0)
-        x, place = lags - knots[piece], piece * powers.shape[2] + np.arange(powers.shape[2])
-        values = np.zeros(lags.shape)
-        for coefficients in powers:
-            values *= x
-            values += coefficients.take(place)
-        return values * (lags > knots[0])
+        if gates is None:
+            return self._course(lags, order)
+        return (self._course(lags + gates / 2, order - 1) - self._course(lags - gates / 2, order - 1)) / gates

@@ -19,7 +19,7 @@ from fem_gelfand.runtime.parallel import total
 
 RADIANS = 4 / 3
 """Between nodes at the band's top: 4.7 nodes a wavelength, of which elements of high degree need π."""
-COARSEST = 1 / 12
+COARSEST = {2: 1 / 16, 3: 1 / 14}
 EDGE = 20.0
 """In radians: what the edges of the prism add to the reach of a band along each axis."""
 NEAR = 2.0
@@ -38,7 +38,7 @@ class WaveModel(Model):
     """
 
     def __init__(self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm) -> None:
-        prism, points, spacing = survey.prism, survey.points, min(RADIANS / band.top, COARSEST)
+        prism, points, spacing = survey.prism, survey.points, min(RADIANS / band.top, COARSEST[len(cells)])
         self.shape, self._comm, self._frequencies = tuple(cells), comm, band.frequencies
         self._pairs, self._mine = band.pairs, range(comm.rank, len(band.frequencies), comm.size)
 
@@ -174,7 +174,7 @@ class WaveModel(Model):
     def _read(self, f: int, waves: Array, loads: Array) -> Array:
         """(batch, curves), from each source's wave and its (p² - Δ), both (batch, S, nodes)."""
         flat = -1, len(self._a)
-        values = waves.reshape(flat) @ self._near.T
+        values = (self._near @ waves.reshape(flat).T).T
         values[:, self._distant] += (loads * self._space.mass).reshape(flat) @ self._far[
             self._mine.index(f)
         ].T
