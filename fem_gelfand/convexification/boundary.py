@@ -18,7 +18,7 @@ from fem_gelfand.runtime.parallel import share, total
 
 EXTERIOR = Resolution(degree=4, elements=4, steps=3)
 GENTLER = 3
-"""The smoothing only bridges sensors. J weighs the noise, and what smoothing took away would bias it."""
+"""Where the flux is derived, J weighs the noise, and what a full smoothing took away would bias it."""
 PATCH = 0.5
 """The side of a part of the boundary whose sensors all see much the same."""
 REACH = 0.1
@@ -77,7 +77,8 @@ def boundary_data(
 ) -> BoundaryData:
     """Smooth the traces onto the grid. `flux` is "all" or "measured", as in the settings."""
     modes, dirichlet, neumann = traces.modes, traces.dirichlet, traces.neumann
-    coefficients = surface.smooth(dirichlet.points, dirichlet.coefficients, dirichlet.precision, GENTLER)
+    gentler = GENTLER if flux == "all" else 0
+    coefficients = surface.smooth(dirichlet.points, dirichlet.coefficients, dirichlet.precision, gentler)
     points = traces.prism.boundary_nodes([len(x) - 1 for x in surface.axes])
     normals = (points == traces.prism.upper).astype(int) - (points == traces.prism.lower)
     normals[abs(normals).sum(1) > 1] = 0
@@ -90,7 +91,7 @@ def boundary_data(
     if len(traces.neumann.points):
         near = normals[:, 0] == 1
         near[near] = [np.linalg.norm(traces.neumann.points - x, axis=1).min() <= REACH for x in points[near]]
-        measured = surface.smooth(neumann.points, neumann.coefficients, neumann.precision, GENTLER)
+        measured = surface.smooth(neumann.points, neumann.coefficients, neumann.precision, gentler)
         slopes[near], known[near] = measured[near] @ modes(levels).T / levels, True
     return BoundaryData(surface, coefficients @ modes(levels).T, slopes, known)
 

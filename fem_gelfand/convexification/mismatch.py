@@ -14,7 +14,17 @@ from scipy.fft import dct
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.instrument.surface import SMOOTHNESS, Surface
+from fem_gelfand.problem.prism import Prism
 from fem_gelfand.runtime.parallel import total
+
+
+def amplification(prism: Prism, times: Array) -> Array:
+    """Of the noise's variance in the damped modes, at early times. The source is at the origin.
+
+    The flux of a ripple is √(k² + κ²) times its height, with κ² = 1/t + (x·n/2t)². This takes k = 2/ℓ.
+    """
+    normal = np.mean(np.square([prism.lower, prism.upper]))
+    return 1 + SMOOTHNESS**2 * (1 / times + normal / (2 * times) ** 2) / 5
 
 
 class FaceModes:

@@ -17,6 +17,7 @@ from fem_gelfand.convexification.coverage import bridging_variance, obstacle, su
 from fem_gelfand.convexification.descent import SAFE_ALPHA, descend
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.levels import Levels
+from fem_gelfand.convexification.mismatch import amplification
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.settings import Convexification
@@ -24,6 +25,8 @@ from fem_gelfand.problem.trace_fits import TraceFits
 from fem_gelfand.runtime.checkpoint import Checkpoint
 from fem_gelfand.runtime.progress import Progress
 
+NOISE_WEIGHT = 3.0
+"""α/ν over the relative variance of the data. It was chosen on the letters, where 2 to 4 score alike."""
 LEAST_ALPHA = {2: 2e-9, 3: 2e-8}
 """For noise-free data, by dimension: the discretisation has an error of its own."""
 COARSE_NODES = {2: 20, 3: 9}
@@ -139,8 +142,12 @@ def _weigh(sources: Sequence[TraceFits], levels: Levels) -> tuple[Array, float]:
 
     α balances that noise against |∇a|², whose size only the signal's can tell.
     """
-    signal, count = np.mean([traces.size**2 for traces in sources]), len(levels.times)
-    noise = 2 * np.array([traces.variance(levels.times) for traces in sources]) / signal
+    signal, t, count = np.mean([traces.size**2 for traces in sources]), levels.times, len(levels.times)
+    noise = (
+        NOISE_WEIGHT
+        * np.array([traces.variance(t) * amplification(traces.prism, t) for traces in sources])
+        / signal
+    )
     least = np.array([[LEAST_ALPHA[traces.prism.dim] + bridging_variance(traces)] for traces in sources])
     shares = 1 / (noise + least / (count * levels.weights))
     shares /= shares.sum()
