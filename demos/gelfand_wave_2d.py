@@ -19,13 +19,16 @@ parser.add_argument("--small", action="store_true")
 arguments = parser.parse_args()
 
 truth = fg.letter("B", value=2.0)
-sampling = {"pulse_width": 0.06, "times": 0.015 * np.arange(1, 401)} if arguments.small else {}
-refinement = fg.Refinement(cells=20 if arguments.small else None)
+sampling, grids = {}, {}
+if arguments.small:
+    sensors = truth.prism.boundary_nodes([8, 8])
+    sampling = {"points": sensors, "pulse_width": 0.08, "times": np.linspace(0, 5, 251)[1:]}
+    grids = {"convexification": fg.Convexification(nodes=10), "refinement": fg.Refinement(cells=16)}
 
 results = {}
 for name, kind in (("Heat", "heat"), ("Waves", "wave")):
     data = fg.simulate(truth, kind=kind, noise=0.01, seed=0, **sampling)
-    results[name] = fg.invert(data, bounds=(0.0, None), refinement=refinement)
+    results[name] = fg.invert(data, bounds=(0.0, None), **grids)
 
 if MPI.COMM_WORLD.rank == 0:
     fg.compare(truth, results, arguments.picture)

@@ -15,24 +15,27 @@ from mpi4py import MPI
 import fem_gelfand as fg
 
 FOLDER = Path("out/letter_A_2d")
-SMALL = "--small" in sys.argv
 
 truth = fg.letter("A", value=2.0)
-ring = [point for x in (1.25, 1.75) for off in (0.9, 2.1) for point in ((x, off), (off, x))]
-heat = {"times": 0.02 * np.arange(1, 201)} if SMALL else {}
-waves = {"pulse_width": 0.06, "times": 0.015 * np.arange(1, 401)} if SMALL else {}
+sources = [point for x in (1.25, 1.75) for off in (0.9, 2.1) for point in ((x, off), (off, x))]
+gaps, noise, grids = 19, 0.01, {}
+heat = {"times": np.linspace(0, 4, 801)[1:]}
+waves = {"kind": "wave", "pulse_width": 0.02, "times": np.linspace(0, 8, 1601)[1:]}
+if "--small" in sys.argv:
+    sources, gaps, noise = [(0.7, 1.25), (2.3, 1.75)], 8, 0.02
+    grids = {"convexification": fg.Convexification(nodes=10), "refinement": fg.Refinement(cells=16)}
+    heat |= {"times": np.linspace(0, 2, 101)[1:]}
+    waves |= {"pulse_width": 0.08, "times": np.linspace(0, 5, 251)[1:]}
+
+sensors = truth.prism.boundary_nodes([gaps] * 2)
 experiments = {
     "Heat, one source": (FOLDER, heat),
-    "Heat, eight sources": (FOLDER / "survey", {"source": ring, **heat}),
-    "Waves, one source": (FOLDER / "waves", {"kind": "wave", **waves}),
+    f"Heat, {len(sources)} sources": (FOLDER / "survey", heat | {"source": sources}),
+    "Waves, one source": (FOLDER / "waves", waves),
 }
-grids = (
-    {"convexification": fg.Convexification(nodes=12), "refinement": fg.Refinement(cells=20)} if SMALL else {}
-)
-
 results = {}
 for name, (folder, experiment) in experiments.items():
-    data = fg.simulate(truth, noise=0.01, seed=0, **experiment)
+    data = fg.simulate(truth, points=sensors, noise=noise, seed=0, **experiment)
     results[name] = fg.invert(data, bounds=(0.0, None), **grids)
     results[name].save(folder, truth=truth)
 

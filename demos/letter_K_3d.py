@@ -15,25 +15,27 @@ from mpi4py import MPI
 import fem_gelfand as fg
 
 FOLDER = Path("out/letter_K_3d")
-SMALL = "--small" in sys.argv
 
 truth = fg.letter("K", value=2.0, dim=3)
-sensors = truth.prism.boundary_nodes([6 if SMALL else 19] * 3)
-around = 1.5 + 0.6 * np.vstack([np.eye(3), -np.eye(3)])  # 0.1 off the middle of each face.
-heat = {"times": np.linspace(0, 4, 101 if SMALL else 801)[1:]}
-waves = {"pulse_width": 0.16 if SMALL else 0.08, "times": np.linspace(0, 6, 151 if SMALL else 601)[1:]}
+sources = 1.5 + 0.6 * np.vstack([np.eye(3), -np.eye(3)])  # 0.1 off the middle of each face.
+gaps, noise, grids = 19, 0.01, {}
+heat = {"times": np.linspace(0, 4, 801)[1:]}
+waves = {"kind": "wave", "pulse_width": 0.08, "times": np.linspace(0, 6, 601)[1:]}
+if "--small" in sys.argv:
+    sources, gaps, noise = [(0.5, 1.5, 1.5), (2.5, 1.5, 1.5)], 4, 0.02
+    grids = {"convexification": fg.Convexification(nodes=5), "refinement": fg.Refinement(cells=6)}
+    heat |= {"times": np.linspace(0, 2, 101)[1:]}
+    waves |= {"pulse_width": 0.2, "times": np.linspace(0, 4.5, 91)[1:]}
+
+sensors = truth.prism.boundary_nodes([gaps] * 3)
 experiments = {
     "Heat, one source": (FOLDER, heat),
-    "Heat, six sources": (FOLDER / "survey", {"source": around, **heat}),
-    "Waves, one source": (FOLDER / "waves", {"kind": "wave", **waves}),
+    f"Heat, {len(sources)} sources": (FOLDER / "survey", heat | {"source": sources}),
+    "Waves, one source": (FOLDER / "waves", waves),
 }
-grids = (
-    {"convexification": fg.Convexification(nodes=7), "refinement": fg.Refinement(cells=8)} if SMALL else {}
-)
-
 results = {}
 for name, (folder, experiment) in experiments.items():
-    data = fg.simulate(truth, points=sensors, noise=0.01, seed=0, **experiment)
+    data = fg.simulate(truth, points=sensors, noise=noise, seed=0, **experiment)
     results[name] = fg.invert(data, bounds=(0.0, None), **grids)
     results[name].save(folder, truth=truth)
 

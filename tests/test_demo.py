@@ -37,24 +37,27 @@ def demo(tmp_path, monkeypatch):
     return run
 
 
-def test_the_2d_demo_gains_from_a_survey_and_from_waves(demo):
-    (one, survey, waves), picture = demo("letter_A_2d")
-    assert waves < survey < one < 0.6 and survey < 0.5 and waves < 0.4
+def test_the_2d_demo_gains_from_a_survey_and_from_waves_on_two_ranks(demo):
+    (one, survey, waves), picture = demo("letter_A_2d", ranks=2)
+    assert waves < survey < one < 0.66 and waves < 0.5
     result, truth = fg.load_result(picture.parent), fg.letter("A")
     rough, fine = (score(truth, result.axes, a) for a in (result.a_convex, result.a))
     assert result.warnings == () and picture.with_name("result.png").exists()
-    assert one == round(fine.error, 2) < rough.error < 0.8 and fine.integral == pytest.approx(1, abs=0.05)
+    assert one == round(fine.error, 2) < rough.error < 0.8 and fine.integral == pytest.approx(1, abs=0.1)
 
 
-def test_the_3d_demo_gains_from_a_survey_and_from_waves_on_two_ranks(demo):
-    (one, survey, waves), picture = demo("letter_K_3d", ranks=2)
-    assert max(survey, waves) < min(one, 0.7) and one < 0.85
+def test_the_3d_demo_gains_from_a_survey_and_from_waves(demo, tmp_path, monkeypatch):
+    # Loading PyVista for each picture would take longer than the solves. The plots' tests draw with it.
+    (tmp_path / "pyvista.py").write_text("raise ImportError")
+    monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
+    (one, survey, waves), picture = demo("letter_K_3d")
+    assert max(survey, waves) < min(one, 0.7) and one < 0.76
     assert fg.load_result(picture.parent).a.ndim == 3
 
 
 def test_the_wave_demo_sees_more_than_heat(demo):
     (heat, waves), _ = demo("gelfand_wave_2d")
-    assert waves < 0.4 < heat < 0.6
+    assert waves < 0.46 and waves < heat < 0.55
 
 
 def test_an_installed_wheel_simulates_and_inverts_without_the_checkout(tmp_path):
