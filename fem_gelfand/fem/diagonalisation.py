@@ -1,8 +1,8 @@
 """A fast solver for Kronecker sums, the preconditioner of every tensor-product operator here."""
 
 from collections.abc import Sequence
-from functools import reduce
-from math import prod
+from functools import lru_cache, reduce
+from math import isqrt, prod
 
 import numpy as np
 
@@ -17,11 +17,14 @@ SINGLE_CONDITION = {2: 2e7, 3: 2e8}
 """The same for single precision, by dimension. The bound on the round-off is looser in 3-D."""
 
 
-def _eigensystem(matrix: Array, scale: float, condition: float) -> tuple[Array, Array, Array, float]:
-    """Eigenvalues, eigenvectors, their inverse and their condition, of `matrix` plus a little of `scale`.
+@lru_cache(maxsize=128)
+def _eigensystem(entries: bytes, scale: float, condition: float) -> tuple[Array, Array, Array, float]:
+    """Eigenvalues, eigenvectors, their inverse and their condition, of a matrix plus a little of `scale`.
 
-    Transport makes the eigenvectors all but parallel. A small random perturbation parts them.
+    Transport makes the eigenvectors all but parallel. A small random perturbation parts them. Axes and
+    sources that lie alike share the result.
     """
+    matrix = np.frombuffer(entries).reshape(isqrt(len(entries) // 8), -1)
     noise = np.random.default_rng(0).standard_normal(matrix.shape) * scale / np.sqrt(len(matrix))
     for size in (1e-4, 1e-3, 1e-2, 3e-2, 1e-1):
         values, vectors = np.linalg.eig(matrix + size * noise)
@@ -40,11 +43,9 @@ class Diagonalisation:
 
     def __init__(self, slabs: Slabs, factors: Sequence[Array], shift: float, rough: bool = False) -> None:
         self._slabs, self._shift = slabs, shift
-        distinct = {factor.tobytes(): factor for factor in factors}
         condition = LARGEST_CONDITION ** (1 / len(factors))
-        systems = {key: _eigensystem(factor, shift, condition) for key, factor in distinct.items()}
         self._values, self._vectors, self._inverses, conditions = zip(
-            *(systems[f.tobytes()] for f in factors), strict=True
+            *(_eigensystem(f.tobytes(), float(shift), condition) for f in factors), strict=True
         )
         single = rough and prod(conditions) < SINGLE_CONDITION[len(factors)]
         self._real, self._complex = map(np.dtype, ("f4", "c8") if single else ("f8", "c16"))

@@ -6,6 +6,7 @@ elements' own and not the Gaussians, which near a sensor have detail that the mo
 """
 
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import expm
@@ -23,23 +24,17 @@ class BornKernel:
     def __init__(self, lines: Sequence[Line], times: Array, edges: Sequence[Array]) -> None:
         self._lines, self.shape = lines, tuple(len(x) - 1 for x in edges)
         self.cells = int(np.prod(self.shape))
-        # Points crowd where the bridge narrows onto the sensor, and less so at the source. A distant source
-        # leaves the prism a smaller share of the way, which takes more of them.
+        # Points crowd where the bridge narrows onto the sensor, and near the source until it can reach the
+        # prism. A distant source leaves the prism a smaller share of the way, which takes more of them.
         reach = max(float(np.linalg.norm([x[len(x) // 2] for x in edges])) / 2.6, 1)
-        nodes, weights = np.polynomial.legendre.leggauss(int(MOMENTS * min(reach**0.25, 2)))
-        t, near, far = times[:, None], 5e-4, 0.3
-        first, last = np.log(near / (t + far)), np.log((t + near) / far)
-        odds = np.exp(first + (last - first) * (nodes + 1) / 2)
-        moments = (t + near + far) / (1 + odds) - far
-        weights = (last - first) / 2 * weights * (t + near + far) * odds / (1 + odds) ** 2
-        distinct = {
-            line.nodes.tobytes() + x.tobytes(): (line, x) for line, x in zip(lines, edges, strict=True)
-        }
-        tables = {key: _densities(line, np.c_[t, moments], x) for key, (line, x) in distinct.items()}
-        self._tables = [
-            tables[line.nodes.tobytes() + x.tobytes()] for line, x in zip(lines, edges, strict=True)
-        ]
-        self._tables[0] = self._tables[0] * weights[..., None]
+        gap = sum(max(x[0], -x[-1], 0) ** 2 for x in edges)
+        rule = (
+            tuple(times),
+            int(MOMENTS * min(reach**0.25, 2)),
+            round(float(np.clip(0.15 * gap, 0.02, 0.3)), 3),
+        )
+        self._tables = [_table(line, tuple(x), *rule) for line, x in zip(lines, edges, strict=True)]
+        self._tables[0] = self._tables[0] * _quadrature(*rule)[1][..., None]
 
     def __call__(self, points: Array, slope: bool = False) -> Array:
         """(points, times, cells), in single precision: the derivative of z, or with `slope` of z_x1."""
@@ -72,12 +67,23 @@ class BornKernel:
             yield np.where(abs(densities) > 1e-11, densities, 0).astype(np.float32), which
 
 
-def _densities(line: Line, moments: Array, edges: Array) -> Array:
+def _quadrature(times: tuple[float, ...], count: int, far: float) -> tuple[Array, Array]:
+    """Moments along the bridge to each time, falling from its end, and their weights: (times, count)."""
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    t, near = np.array(times)[:, None], 5e-4
+    first, last = np.log(near / (t + far)), np.log((t + near) / far)
+    odds = np.exp(first + (last - first) * (nodes + 1) / 2)
+    span = t + near + far
+    return span / (1 + odds) - far, (last - first) / 2 * weights * span * odds / (1 + odds) ** 2
+
+
+@lru_cache(maxsize=8)
+def _table(line: Line, edges: tuple[float, ...], times: tuple[float, ...], count: int, far: float) -> Array:
     """(nodes, times, moments, cells): the chance that the bridge to a node lies in a cell at each moment.
 
-    Args:
-        moments: (times, 1 + moments), falling from the end of the bridge.
+    Axes and sources that lie alike share one. Do not change it.
     """
+    moments = np.c_[times, _quadrature(times, count, far)[0]]
     later, earlier = moments[:, :-1, None, None], moments[:, 1:, None, None]
     # With these two weights a frozen operator has the exact mean and variance over each interval.
     drift = np.log(later / earlier)
@@ -85,4 +91,4 @@ def _densities(line: Line, moments: Array, edges: Array) -> Array:
     steps = expm(-spread * line.diffusion - drift * line.transport)
     for moment in range(1, steps.shape[1]):
         steps[:, moment] = steps[:, moment - 1] @ steps[:, moment]
-    return np.ascontiguousarray(np.moveaxis(steps @ line.cell_means(edges), 2, 0))
+    return np.ascontiguousarray(np.moveaxis(steps @ line.cell_means(np.array(edges)), 2, 0))

@@ -21,6 +21,7 @@ class Term:
         group: (curves,): which of a few shared unknowns each curve has; None if each has its own.
         centre: What the instrument has already taken out: one number, or one for each unknown.
         spread: The least standard deviation: 0 lets the evidence drop the family, infinity frees it.
+        guess: The standard deviation to begin with, which the evidence may change or drop.
         most: The greatest standard deviation at which the family is still about linear and believable.
         cause: The fault in words that follow "Likely causes: ", with `{}` for its size.
     """
@@ -32,6 +33,7 @@ class Term:
     spread: float = 0.0
     most: float = np.inf
     cause: str = ""
+    guess: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -32,8 +32,8 @@ class Survey:
         return slice(*map(int, np.searchsorted(self.pairs[:, 0], [source, source + 1])))
 
     def prism_from(self, source: int) -> Prism:
-        """The prism, counted from one source."""
-        return Prism(self.prism.lower - self.sources[source], self.prism.upper - self.sources[source])
+        """The prism, counted from one source. It is rounded, so that sources that lie alike share a mesh."""
+        return Prism(*((x - self.sources[source]).round(12) for x in (self.prism.lower, self.prism.upper)))
 
     def offsets(self) -> Array:
         """(curves, n): from each curve's source to its sensor."""

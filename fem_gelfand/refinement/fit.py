@@ -14,8 +14,11 @@ from fem_gelfand.refinement.spectrum import Spectrum
 from fem_gelfand.refinement.whitening import Whitening
 from fem_gelfand.runtime.progress import Progress
 
-STALE = 0.2
-"""Rows that are off by this share are renewed. A step errs by about as much, which the next one mends."""
+SAMPLE, STALE = 4, 0.15
+"""The rows are renewed once that many of the strongest have changed by this share since a = 0.
+
+Until then a step errs by about the same share, which the next one mends.
+"""
 BATCH = {2: 50, 3: 6}
 """Rough solves at once: enough to hide the cost of a call, few enough to stay in the cache."""
 
@@ -52,6 +55,7 @@ class Fit:
         self._comm, self._progress = comm, progress
         self._basis, self._first = leading_modes(model, observations, whitening, comm, progress)
         self._rough_at_zero: dict[tuple[Model, int], Array] = {}
+        self._renewing = False
 
     def residual(self, a: Array) -> Residual:
         """Solve the forward problem. Raises ConvergenceError where the model cannot follow `a`."""
@@ -63,19 +67,20 @@ class Fit:
 
     def linearise(self) -> Spectrum:
         """The Jacobian, (modes, cells), at the last `residual`."""
-        count = len(self._first)
         if self.model.relinearise():
             return Spectrum(self._basis.jacobian(self.model, self.observations, self._progress), self._comm)
-        rough, sample = (
-            self.model.rough(self._a),
-            np.unique(np.geomspace(1, max(count / 8, 1), 4).astype(int)) - 1,
-        )
-        change = np.linalg.norm(self._change(rough, sample), axis=1) / np.linalg.norm(
-            self._first[sample], axis=1
-        )
-        if rms(change) > STALE:
-            return Spectrum(self._first + self._change(rough, np.arange(count)), self._comm)
-        return self._first_spectrum
+        rough = self.model.rough(self._a)
+        if not self._renewing:
+            change, sample = self._change(rough, SAMPLE), self._first[:SAMPLE]
+            if rms(np.linalg.norm(change, axis=1) / np.linalg.norm(sample, axis=1)) <= STALE:
+                return self._first_spectrum
+        self._renewing = True
+        return Spectrum(self._first + self._change(rough, len(self._first)), self._comm)
+
+    def improve(self) -> bool:
+        """After a poor step: renew the Jacobian from now on. False if that is no news."""
+        news, self._renewing = not self._renewing and self.model.rough(self._a) is not self.model, True
+        return news
 
     def gradient(self, weights: Array) -> Array:
         """(cells,): the exact derivative, at the last `residual`, of a sum of the predicted modes."""
@@ -85,13 +90,14 @@ class Fit:
     def _first_spectrum(self) -> Spectrum:
         return Spectrum(self._first, self._comm)
 
-    def _change(self, rough: Model, modes: Array) -> Array:
-        """Of some rows since a = 0."""
-        if (key := (rough, len(modes))) not in self._rough_at_zero:
-            self._rough_at_zero[key] = self._rows(rough, np.zeros_like(self._a), modes)
-        return self._rows(rough, self._a, modes) - self._rough_at_zero[key]
+    def _change(self, rough: Model, count: int) -> Array:
+        """Of the first rows since a = 0."""
+        if (key := (rough, count)) not in self._rough_at_zero:
+            self._rough_at_zero[key] = self._rows(rough, np.zeros_like(self._a), count)
+        return self._rows(rough, self._a, count) - self._rough_at_zero[key]
 
-    def _rows(self, rough: Model, a: Array, modes: Array) -> Array:
+    def _rows(self, rough: Model, a: Array, count: int) -> Array:
+        modes = np.arange(len(self._first))[:count]
         rough.solve(a)
         rows, batch = np.empty((len(modes), a.size), np.float32), BATCH[a.ndim]
         for first in range(0, len(modes), batch):

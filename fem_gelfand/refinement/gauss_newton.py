@@ -92,7 +92,9 @@ class GaussNewton:
             left /= max(np.linalg.norm(left), 1e-300)
             solver.correct(left, fit.gradient(left))
             # A long step will be followed by another, and need not be precise.
-            target, twin, weight = solver.solve(target, rule, max(4e-4, rms(target - a) / rule.size(target) / 150))
+            target, twin, weight = solver.solve(
+                target, rule, max(4e-4, rms(target - a) / rule.size(target) / 150)
+            )
         size = rule.size(target)
         nudge = Nudge(target, jacobian, self.solver.bounds, size, self.comm)
         direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
@@ -117,6 +119,8 @@ class GaussNewton:
                 change = rms(trial - a) / max(rms(trial), rms(a), 1e-300)
                 stuck = slow > 1 and _is_slow(residual, found)
                 return Iterate(trial, found, weight, noise, spectrum, size / noise, change, settled, stuck)
+            if fit.improve():
+                return self._step(fit, a, fit.residual(a), noise, final, slow)
             if final and noise == 1 and promised < NEGLIGIBLE * spectrum.determined(size).sum() / 2:
                 return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
         return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, False, True)

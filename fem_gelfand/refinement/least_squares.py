@@ -16,6 +16,7 @@ from fem_gelfand.runtime.parallel import joined, share, total
 BOUND_PENALTY = 0.5
 """ADMM's penalty on the cells, over that on their differences."""
 RELAXATION = 1.8
+WEIGHT_TOLERANCE = 0.03
 ROUND = 25
 """Iterations between updates of the weight and tests for convergence."""
 
@@ -73,9 +74,9 @@ class LeastSquares:
             The minimiser; ADMM's twin of it, which fits the data better but not the bounds; and β.
         """
         prior, differences, fit = self.prior, self.prior.differences, self._ridge
-        slope, bounded = differences(a), a.clip(*self.bounds)
+        slope, bounded, weight = differences(a), a.clip(*self.bounds), np.inf
         for turn in range(60):
-            before = bounded
+            before, earlier = bounded, weight
             weight, size = rule(bounded, self.residual(a) if turn else None)
             change = size / 7
             stiffness = prior.stiffness(bounded, change)
@@ -93,7 +94,8 @@ class LeastSquares:
                 bounded = prior.settled(bound_gap, 1 / (BOUND_PENALTY * stiffness), self.bounds)
                 bound_gap = bound_gap - bounded
             self.multipliers = [slope_gap / change, bound_gap / change]
-            if max(rms(bounded - before), rms(bounded - a)) <= tolerance * size:
+            steady = abs(1 - earlier / weight) < WEIGHT_TOLERANCE
+            if steady and max(rms(bounded - before), rms(bounded - a)) <= tolerance * size:
                 break
         return bounded, a, weight
 

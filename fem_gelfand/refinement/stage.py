@@ -81,7 +81,7 @@ def refine(
                         keep(band)
                 if not final:
                     break
-                verdict = Evidence(model, observations, comm)(now.residual.whole, a, spreads)
+                verdict = Evidence(model, observations, comm)(now.residual.whole, a, fit.whitening.spreads)
                 if verdict.spreads == fit.whitening.spreads or taken >= max_steps:
                     break
                 spreads, noise = verdict.spreads, np.inf

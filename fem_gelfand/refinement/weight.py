@@ -6,7 +6,7 @@ from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.refinement.priors import Prior
 from fem_gelfand.refinement.spectrum import Spectrum
 
-LEFT_OVER = 0.5
+LEFT_OVER = 0.4
 """The prior is eased while the determined modes keep more than this share of their noise as a residual."""
 
 
@@ -34,9 +34,15 @@ class WeightRule:
         residual: Array,
         noise: float,
     ) -> None:
-        self._fixed, self._shares, self._prior, self._spectrum, self._noise = fixed, shares, prior, spectrum, noise
+        self._fixed, self._shares, self._prior, self._spectrum, self._noise = (
+            fixed,
+            shares,
+            prior,
+            spectrum,
+            noise,
+        )
         self.least = max(1.0, abs(residual[0])) / np.sqrt(spectrum.powers[0] * spectrum.jacobian.shape[1])
-        self._least_penalty, self._share = prior.least(self.least), float(np.sqrt(np.prod(shares)))
+        self._least_penalty, self._share = prior.least(self.least), shares[1]
 
     def size(self, a: Array) -> float:
         return max(rms(a), self.least)
@@ -44,7 +50,7 @@ class WeightRule:
     def __call__(self, a: Array, residual: Array | None) -> tuple[float, float]:
         """β for data whose noise is the stated one times the factor, and the size of `a`."""
         determined = self._spectrum.determined(self.size(a) / self._noise)
-        if residual is not None:
+        if residual is not None and self._noise == 1:
             left = determined @ (residual / self._noise) ** 2 / determined.sum()
             self._share = float(np.clip(self._share * LEFT_OVER / max(left, 1e-6), *self._shares))
         penalty = self._prior.degree * max(self._prior(a), self._least_penalty)

@@ -25,7 +25,7 @@ class Whitening:
     Fitting the whitened data is fitting a with the terms' unknowns beside it, under their normal priors.
 
     Args:
-        spreads: Standard deviations by the terms' names, where they exceed the terms' own.
+        spreads: Standard deviations by the terms' names, in place of their guesses.
 
     Attributes:
         within: (curves, m, m): the factor for the terms of each curve.
@@ -36,7 +36,7 @@ class Whitening:
     def __init__(self, observations: Observations, spreads: Mapping[str, float]) -> None:
         shape = observations.data.shape
         self._terms = observations.terms
-        self.spreads = {t.name: max(t.spread, spreads.get(t.name, 0.0)) for t in self._terms}
+        self.spreads = {t.name: max(t.spread, spreads.get(t.name, t.guess)) for t in self._terms}
         active = [term for term in self._terms if self.spreads[term.name] > 0]
         self._own, self._common = ([t for t in active if (t.group is None) == own] for own in (True, False))
         scaled = [self._scaled(term, term.direction[..., None], 1) for term in self._own]
