@@ -48,7 +48,7 @@ def truth(name: str) -> fg.Coefficient:
 
 
 def measure(name: str, noise: float, seed: int) -> fg.Measurements:
-    """Reference data, or data simulated on the unstructured ball, which the inversion does not use."""
+    """Reference data, or data from `simulate`, whose discretisations no inversion uses."""
     if name not in SHAPES:
         return reference.measure(name, noise, seed)
     if not (path := CACHE / f"{name}.npz").exists():
