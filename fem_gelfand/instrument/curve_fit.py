@@ -116,9 +116,10 @@ class CurveFit:
         self.size, self.faults, self.x = 1.0, np.full(len(self.base), "", object), self.base.copy()
         self.x[:, DELAY] += delay
         self._align()
-        self.noise = Noise(0.03, self._curves.quantum, start.floor(self._curves))
-        own, heights, peaks = start.levels(self.model, self._curves, self.x, self.noise.floor)
-        self._weighing = Weighing(self.noise, heights, peaks, 1e-3, rough=True)
+        self.faults[start.blank(self._curves, self.model.recorder)] = "no signal"
+        self.noise = start.noise(self._curves)
+        own, heights, peaks = start.levels(self.model, self._curves, self.x, self.noise)
+        self._weighing = Weighing(self.noise, heights, peaks, start.ROUGH, rough=True)
         shared = np.zeros(own.shape)
         shared[:, GAIN], shared[:, DELAY] = np.median(own[:, GAIN]), delay
         own[:, GAIN] -= shared[:, GAIN]
@@ -144,6 +145,8 @@ class CurveFit:
         self.bins = weighing.bins(model, self._curves, self.x)
         if self._reference:
             self.bins = self.bins.against(self._reference.bins)
+        if weighing.rough:
+            self.faults = np.where(self.faults == "no signal", self.faults, self.bins.faults(present.own[:, GAIN]))
         # What the modes miss does not average out within a bin.
         bins = self.bins.scaled(1 / np.hypot(1, MISFIT_OF_MODES * self.size * self.bins.signal))
         columns = np.empty((*bins.signal.shape, PARAMETERS + 1))
@@ -188,7 +191,7 @@ class CurveFit:
         self.noise, self.overruled = (
             (Noise(**stated.noise), 1.0)
             if stated.exact
-            else reconcile(errors, levels, plain, stated.noise, self._curves.quantum, resolved)
+            else reconcile(errors, levels, plain, stated.noise, self._curves, resolved)
         )
         if rough:
             hint = gain_scatter(self.model, self.unknowns.own, self.bins.signal, sound)

@@ -38,7 +38,7 @@ def differences(model: CurveModel, curves: Curves, x: Array, sound: Array) -> tu
 
 
 def reconcile(
-    errors: Array, levels: Array, plain: Array, stated: dict[str, float], quantum: float, resolved: float
+    errors: Array, levels: Array, plain: Array, stated: dict[str, float], curves: Curves, resolved: float
 ) -> tuple[Noise, float]:
     """The law to use, and the factor by which the record contradicts the `stated` parts of it, or 1.
 
@@ -46,10 +46,14 @@ def reconcile(
         errors, levels, plain: From `differences`.
         resolved: A relative deviation below this is the misfit of the modes, and no noise.
     """
+    quantum, clipped = curves.quantum, curves.clipped
     if len(levels) < FEWEST:
         # With next to no sample above 5 steps of the recorder, the steps are counts.
         return Noise(**stated) if stated else Noise(shot=quantum) if quantum > 1e-3 else Noise(0.01), 1.0
     found = fit_noise(errors, levels)
+    if clipped and found.shot > 3 * quantum:
+        # Counts that reach 0 come in steps of one count. This is a floor whose negative half was cut off.
+        found = fit_noise(errors, levels, shot=False)
     if (relative := found.against(Noise(1.0), levels)) < resolved:
         return Noise(**stated) if stated else Noise(relative), 1.0
     chance = TAIL / np.sqrt(len(levels))

@@ -13,6 +13,7 @@ from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveMo
 from fem_gelfand.instrument.curves import flat_faults, live_channels, read_curves
 from fem_gelfand.instrument.heat_record import HeatRecord, Units
 from fem_gelfand.instrument.linearised import Field
+from fem_gelfand.instrument.noise import with_noise
 from fem_gelfand.instrument.recorder import Recorder
 from fem_gelfand.instrument.roughness import estimate_noise
 from fem_gelfand.instrument.slopes import Slopes, read_slopes
@@ -52,6 +53,9 @@ def read_heat(
     pairs = np.argwhere(faults == "")
     free = fit_amplitude or data.noise_model == "counts" or data.response is not None or len(runs) > 1
     body = None if empty is None else (empty, np.zeros(faults.shape) if empty_error is None else empty_error)
+    if len(rows) < 2 * COUNT and data.noise_model != "counts" and not exact_noise:
+        # The modes would fit so few samples too well to leave their noise in the residuals.
+        data, exact_noise = with_noise(data), True
     fits = _fit(data, runs, pairs, rows, free, body, exact_noise)
     if empty is None and (count := _moderate(fits[-1])) < len(rows):
         fits = _fit(data, runs, pairs, rows := rows[:count], free, body, exact_noise)
@@ -73,7 +77,7 @@ def _fit(
     exact: bool,
 ) -> list[CurveFit]:
     """Of the reference, if there is one, and then of the record."""
-    _check_times(int((data.times[rows] > 0).sum()))
+    _check_times(int((runs[0] > 0).any((0, 2))[rows[data.times[rows] > 0]].sum()))
     length, dim = data.prism.length, data.prism.dim
     unit = data.diffusivity / length**2
     offsets = (data.points[pairs[:, 1]] - data.sources[pairs[:, 0]]) / length

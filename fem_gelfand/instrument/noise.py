@@ -14,8 +14,9 @@ def per_deviation(data: Measurements) -> float:
 def contradiction(ratio: float) -> str:
     """The warning for a record that scatters `ratio` times as much as it states."""
     cause = "understated" if ratio > 1 else "given in percent" if 1 / 150 < ratio < 1 / 70 else "overstated"
+    amount = f"{ratio:.2g} times as much as" if ratio < 1e6 else "far more than"
     return (
-        f"The samples scatter {ratio:.2g} times as much as stated, so their own level was used. "
+        f"The samples scatter {amount} stated, so their own level was used. "
         f"Likely causes: the noise is {cause}."
     )
 
