@@ -17,7 +17,7 @@ from fem_gelfand.instrument.curve_model import (
     CurveModel,
 )
 from fem_gelfand.instrument.curve_noise import differences, reconcile
-from fem_gelfand.instrument.curves import Curves
+from fem_gelfand.instrument.curves import Curves, spread
 from fem_gelfand.instrument.neighbours import gain_scatter
 from fem_gelfand.instrument.noise_law import LEAST, Noise
 from fem_gelfand.instrument.recorder import TRUSTED
@@ -98,6 +98,8 @@ class CurveFit:
             self.settled = any(self._step(self._allowed) < 0.5 for _ in range(STEPS))
             if self._reweigh(stated):
                 break
+        if not abs(self.x[:, GAIN]).max() < 2 * LARGEST_SIZE:
+            raise Lost
         del self._curves, self._reference
 
     @property
@@ -116,7 +118,6 @@ class CurveFit:
         self.size, self.faults, self.x = 1.0, np.full(len(self.base), "", object), self.base.copy()
         self.x[:, DELAY] += delay
         self._align()
-        self.faults[start.blank(self._curves, self.model.recorder)] = "no signal"
         self.noise = start.noise(self._curves)
         own, heights, peaks = start.levels(self.model, self._curves, self.x, self.noise)
         self._weighing = Weighing(self.noise, heights, peaks, start.ROUGH, rough=True)
@@ -124,6 +125,7 @@ class CurveFit:
         shared[:, GAIN], shared[:, DELAY] = np.median(own[:, GAIN]), delay
         own[:, GAIN] -= shared[:, GAIN]
         self.unknowns = Unknowns(shared, own, np.zeros(PARAMETERS))
+        self._silent = start.silent(self.model, self._curves, self.x + shared + own, heights, self.noise)
         try:
             # Were z to go first, it would take up the gains, and grow large enough to keep them.
             if self._step(replace(self._allowed, free=(GAIN, DARK))) == np.inf or delay:
@@ -146,9 +148,11 @@ class CurveFit:
         if self._reference:
             self.bins = self.bins.against(self._reference.bins)
         if weighing.rough:
-            self.faults = np.where(self.faults == "no signal", self.faults, self.bins.faults(present.own[:, GAIN]))
+            self.faults = self.bins.faults(self._silent)
         # What the modes miss does not average out within a bin.
-        bins = self.bins.scaled(1 / np.hypot(1, MISFIT_OF_MODES * self.size * self.bins.signal))
+        bins = self.bins.scaled(
+            ~self._silent[:, None] / np.hypot(1, MISFIT_OF_MODES * self.size * self.bins.signal)
+        )
         columns = np.empty((*bins.signal.shape, PARAMETERS + 1))
         for some in model.chunks():
             columns[some, :, :-1] = self.jacobian(some, bins)
@@ -157,10 +161,14 @@ class CurveFit:
         gram, counts = columns.swapaxes(1, 2) @ columns, np.count_nonzero(bins.dark, 1) * (self.faults == "")
         if not (np.isfinite(gram).all() and counts.any() and self.size < LARGEST_SIZE):
             raise Lost
-        found = likeliest(gram, present, model.modes.prior(3 * self.size), model.sources, counts, allowed)
-        doubt = self._advance(found, jacobian, bins, counts > 0)
-        z = (jacobian[..., MODES] @ self.unknowns.own[:, MODES, None])[..., 0]
-        before, self.size = self.size, size_of(z[counts > 0], bins.signal[counts > 0])
+        prior, sound = model.modes.prior(3 * self.size), counts > 0
+        found = likeliest(gram, present, prior, model.sources, counts, allowed)
+        doubt = self._advance(found, jacobian, bins, sound)
+        some = np.flatnonzero(sound)[spread(int(sound.sum()), 1000)]
+        modes = jacobian[some, :, MODES]
+        z = (modes @ self.unknowns.own[some, MODES, None])[..., 0]
+        leverage = (modes @ found.covariance_of_modes(gram[some], prior) * modes).sum((0, 2))
+        before, self.size = self.size, size_of(z, bins.signal[some], leverage)
         self._weighing = replace(self._weighing, leeway=0.0)
         return np.inf if self.size > 2 * before or (weighing.leeway and bins.strays.any()) else doubt
 
@@ -182,7 +190,7 @@ class CurveFit:
     def _reweigh(self, stated: Stated) -> bool:
         """Judge the faults and the noise anew. Returns whether both are as they were."""
         noise, faults, rough = self.noise, self.faults, self._weighing.rough
-        self.faults = self.bins.faults(self.unknowns.own[:, GAIN])
+        self.faults = self.bins.faults(self._silent)
         if not len(sound := np.flatnonzero(self.faults == "")):
             raise Lost
         x = self.base + self.unknowns.shared + self.unknowns.own
@@ -203,8 +211,13 @@ class CurveFit:
         return not rough and (same or self.noise == noise) and bool((faults == self.faults).all())
 
 
-def size_of(weighted: Array, weights: Array) -> float:
-    """The largest root mean square of z in any bin that is not faint, from z times the `weights`."""
+def size_of(weighted: Array, weights: Array, noise: Array | float = 0.0) -> float:
+    """The largest root mean square of z in any bin that is not faint.
+
+    Args:
+        weighted, weights: (curves, bins): the fitted z times the weights, and the weights.
+        noise: (bins,): what noise adds to the sum of squares. Less than its scatter cannot be told from 0.
+    """
     totals = (weights**2).sum(0) + LEAST
-    squares = (weighted**2).sum(0) / totals
+    squares = np.maximum((weighted**2).sum(0) - noise, noise * np.sqrt(2 / len(weights))) / totals
     return max(float(squares[totals >= 0.01 * totals.max()].max()) ** 0.5, LEAST_NOISE)

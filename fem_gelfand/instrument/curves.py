@@ -7,6 +7,9 @@ import numpy as np
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.noise_law import LEAST
 
+FINE = 1e-7
+"""With steps of the recorder below this share of a peak, chance does not repeat a value twice."""
+
 
 @dataclass(frozen=True, eq=False)
 class Curves:
@@ -17,7 +20,7 @@ class Curves:
         scale: That unit, in the user's.
         quantum: The smallest step between values: one count, or the last digit.
         ceilings: (curves,): where the recorder saturates, or infinity.
-        saturated: How many samples lay there.
+        saturated: How many samples lay there, or were stuck at another value.
         clipped: Whether some samples are 0 and none is negative.
     """
 
@@ -61,10 +64,13 @@ def read_curves(traces: Array, pairs: Array, rows: Array) -> Curves:
     suspects = np.flatnonzero((tops > 2) & (ceilings > 20 * quantum))
     below = np.where(at_top[suspects], np.nan, values[suspects])
     seconds = (below >= np.fmax.reduce(below, 1)[:, None]).sum(1)
-    chance = 0.5 ** (tops[suspects] / seconds.clip(1)) if quantum > 1e-6 else np.zeros(len(suspects))
+    chance = 0.5 ** (tops[suspects] / seconds.clip(1)) if quantum >= FINE else np.zeros(len(suspects))
     levels = ceilings[suspects[chance < 1e-3 / len(values)]]
     ceilings = np.where(np.isin(ceilings, levels), ceilings, np.inf)
     at_top &= np.isfinite(ceilings)[:, None]
+    if quantum < FINE:
+        repeats = (values[:, 1:] == values[:, :-1]) & (values[:, 1:] != values[:, :1]) & (values[:, 1:] != 0)
+        at_top[:, 2:] |= repeats[:, 1:] & repeats[:, :-1]
     values[at_top] = np.nan
     return Curves(values, scale, quantum, ceilings, int(at_top.sum()), bool(np.nanmin(some, initial=1) == 0))
 

@@ -83,7 +83,7 @@ def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array],
     first, fit = fits[0], fits[-1]
     yield from left_out(faults)
     if count := sum(x.saturated for x in fits):
-        yield f"The recorder saturates: {count} samples lie at its ceiling, and were left out."
+        yield f"The recorder saturates or sticks: {count} samples repeat one value, and were left out."
     if count := int(sum(x.bins.spikes[x.faults == ""].sum() for x in fits)):
         yield f"{count} samples are spikes that lie far off their traces, and were left out."
     if fit.noise.shot and data.noise_model != "counts":
@@ -93,6 +93,11 @@ def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array],
         )
     elif fit.overruled != 1:
         yield contradiction(fit.overruled)
+    if not all(x.settled for x in fits):
+        yield (
+            f"{START}the fit of the instrument did not settle, so do not trust the picture. "
+            f"Likely causes: the signal is too weak; {GEOMETRY}."
+        )
     if data.reference is None:
         yield from _miscalibration(first, free or fit.noise.shot > 0)
     if data.neumann is not None and (why := why_no_slopes(data, fit)) and not _misplacement(first):

@@ -55,7 +55,8 @@ def read_heat(
     body = None if empty is None else (empty, np.zeros(faults.shape) if empty_error is None else empty_error)
     if len(rows) < 2 * COUNT and data.noise_model != "counts" and not exact_noise:
         # The modes would fit so few samples too well to leave their noise in the residuals.
-        data, exact_noise = with_noise(data), True
+        sharp = data.gate is None and data.response is None
+        data, exact_noise = with_noise(data) if sharp or data.noise is None else data, True
     fits = _fit(data, runs, pairs, rows, free, body, exact_noise)
     if empty is None and (count := _moderate(fits[-1])) < len(rows):
         fits = _fit(data, runs, pairs, rows := rows[:count], free, body, exact_noise)

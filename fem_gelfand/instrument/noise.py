@@ -1,7 +1,8 @@
-"""How far a record can be trusted: its noise, and its faulty sensors."""
+"""A record's noise in the words of its file."""
 
-from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.faults import sensor_faults
+from dataclasses import replace
+from typing import Any
+
 from fem_gelfand.instrument.roughness import estimate_noise
 from fem_gelfand.problem.measurements import Measurements
 
@@ -21,21 +22,8 @@ def contradiction(ratio: float) -> str:
     )
 
 
-def noise_levels(data: Measurements) -> tuple[float, float, float]:
-    """σ, the floor of `dirichlet` and the floor of `neumann`: as stated, or else estimated.
-
-    A floor is exactly 0 unless the data show one.
-    """
-    sigma, floor = data.noise, data.noise_floor
-    if sigma is None:
-        sigma, found = estimate_noise(data, sound=sensor_faults(data) == "")
-        floor = found if floor is None else floor
-    elif floor is None:
-        # Faulty sensors hardly move the floor, and finding them takes longer than the estimate.
-        floor = estimate_noise(data)[1]
-    return sigma, floor, estimate_noise(data, neumann=True)[1]
-
-
-def suspect_sensors(data: Measurements) -> tuple[Array, Array]:
-    """Masks (P,) and (Q,) of the sensors that are dead or clearly wrong. Q is 0 without Neumann data."""
-    return sensor_faults(data) != "", sensor_faults(data, neumann=True) != ""
+def with_noise(data: Measurements) -> Measurements:
+    """The record with any unstated `noise` or `noise_floor` taken from its first source's roughness."""
+    sigma, floor = estimate_noise(data.shot(0))
+    estimates: dict[str, Any] = {"noise": sigma / 3**0.5 * per_deviation(data), "noise_floor": floor}
+    return replace(data, **{key: x for key, x in estimates.items() if getattr(data, key) is None})

@@ -7,10 +7,8 @@ import numpy as np
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.curve_model import DARK, GAIN, CurveModel
 from fem_gelfand.instrument.curves import Curves, lone
-from fem_gelfand.instrument.noise_law import DECISIVE, LEAST, Noise, column_medians
+from fem_gelfand.instrument.noise_law import LEAST, Noise, column_medians
 
-HEARD = np.sqrt(2 * DECISIVE)
-"""A signal of so many standard deviations is decisive."""
 MOST_STRAYS = 0.1
 """A curve with more of its samples far off the fit, beyond what the others have, is not a heat curve."""
 
@@ -44,16 +42,12 @@ class Bins:
         both = replace(self, residual=self.residual - ratio * reference.residual)
         return both.scaled((reference.dark > 0) / np.hypot(1, ratio))
 
-    def faults(self, gains: Array) -> Array:
-        """A few words on each curve that is no heat curve, or "". `gains` are their logarithms."""
+    def faults(self, silent: Array) -> Array:
+        """A few words on each curve that is no heat curve, or "". Those that are `silent` are known."""
         strays = self.strays / np.maximum(self.samples + self.spikes, 2 / MOST_STRAYS)
-        # How clearly each curve shows more than a constant, and how it would at the usual gain.
-        unit = self.dark / (np.hypot.reduce(self.dark, 1, keepdims=True) + LEAST)
-        heard = np.linalg.norm(self.signal - unit * (unit * self.signal).sum(1, keepdims=True), axis=1)
-        expected = heard * np.exp((np.median(gains) - gains).clip(max=200))
         found = {
+            "no signal": silent,
             "no usable sample": ~self.dark.any(1),
-            "no signal": (heard < HEARD) & (expected > 4 * HEARD),
             "far off any heat curve": strays > MOST_STRAYS + 3 * np.median(strays),
         }
         return np.select(list(found.values()), list(found), "").astype(object)
@@ -67,7 +61,7 @@ class Weighing:
         heights, peaks: (curves,): each curve's peak at a gain of 1, and the sample at which it lies.
         trusted: The model holds down to this share of that peak.
         rough: Whether the fit may be far off, so that a spike must show against its neighbours alone.
-        leeway: No sample within this share of its mean is a spike. It lets those pull that a rough fit missed.
+        leeway: No sample within this share of its mean is a spike, so that what a rough fit missed can pull.
     """
 
     noise: Noise

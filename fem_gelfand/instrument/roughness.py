@@ -1,4 +1,4 @@
-"""The noise of a record, read from the roughness of its traces.
+"""The noise of a record without any fit, from the roughness of its traces.
 
 A sample is g(1 + σζ) + floor·η. A fourth difference over five successive samples removes the signal and
 leaves noise of variance s²·level² + floor², where s = σ/√3; s and the floor are fitted to many such windows.
@@ -8,8 +8,9 @@ For heat the difference is taken of g/u0 in ln t, so that it works where g grows
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.instrument.curves import spread
 from fem_gelfand.instrument.empty import log_heat
-from fem_gelfand.instrument.noise_law import MEDIAN_OF_NORMAL, column_medians
+from fem_gelfand.instrument.noise_law import LEAST, MEDIAN_OF_NORMAL, column_medians, fit_noise
 from fem_gelfand.problem.measurements import Measurements
 
 ORDER = 4
@@ -28,7 +29,7 @@ def estimate_noise(
     if values is None:
         return 0.0, 0.0
     live = np.flatnonzero((np.fmax.reduce(values) > np.fmin.reduce(values)) & sound)
-    sensors = live[_spread(len(live), 128)]
+    sensors = live[spread(len(live), 128)]
     rough, level = roughness(data, neumann, sensors, windows=160)
     # Sensors that record nothing but noise would pass for a floor under all the others.
     share = column_medians(rough / level)
@@ -36,17 +37,15 @@ def estimate_noise(
         return 0.0, 0.0
     kept = share <= max(0.2, 5 * np.nanquantile(share, 0.25))
     used = np.isfinite(rough) & kept
+    unit = np.nanmax(level[used])
+    used &= level > LEAST * unit
     rough, level = rough[used], level[used]
-    alone = _fit(rough, level, float(np.median(rough / level)) / MEDIAN_OF_NORMAL, 0.0)
-    lowest = np.argsort(level)[: max(8, kept.sum() // 2)]
-    both = _fit(rough, level, alone[0], float(np.median(rough[lowest])) / MEDIAN_OF_NORMAL)
-    gain = _surprise(rough, level, *alone) - _surprise(rough, level, *both)
-    sizes = np.abs(values[:, sensors[kept]])
-    s, floor = both
+    noise, sizes = fit_noise(rough / unit, level / unit, shot=False), np.abs(values[:, sensors[kept]])
+    s, floor = noise.relative, noise.floor * float(unit)
     if data.kind == "wave" and floor < ROUND_OFF * np.nanmax(sizes):
         floor = 0.0
-    elif not (gain > 25 and _is_floor(floor, sizes[sizes > TINY], rough, level)):
-        s, floor = alone
+    elif floor and not _is_floor(floor, sizes[sizes > TINY], rough, level):
+        s, floor = float(np.median(rough / level)) / MEDIAN_OF_NORMAL, 0.0
     if (sizes[sizes > 0] < 1e-40).any() and np.array_equal(sizes, sizes.astype("f4"), equal_nan=True):
         floor = max(floor, SINGLE_QUANTUM / 12**0.5)  # Stored in single precision, which ends here.
     return min(float(np.sqrt(3) * s), 0.99), floor
@@ -94,39 +93,6 @@ def roughness(data: Measurements, neumann: bool, sensors: Array, windows: int) -
     level = np.maximum(level, 1e-100 * rough)
     whole = starts + order < counts
     return np.where(whole, rough, np.nan), np.where(whole, level, np.nan)
-
-
-def _spread(count: int, most: int) -> Array:
-    return np.linspace(0, count - 1, min(count, most)).astype(int)
-
-
-def _fit(rough: Array, level: Array, s: float, floor: float) -> tuple[float, float]:
-    """Fisher scoring for s and the floor, without the windows beyond four standard deviations."""
-    for _ in range(12):
-        size = np.hypot(s * level, floor)
-        kept = rough < 4 * size
-        share = (floor / size[kept]) ** 2
-        basis = np.stack([1 - share, share])
-        ridge = 1e-6 * np.eye(2)
-        target = basis @ (rough[kept] / size[kept]) ** 2 + ridge.sum(1)
-        factors = np.linalg.solve(basis @ basis.T + ridge, target)
-        worst = factors.argmin()
-        if factors[worst] < 0.1:
-            # Held at its bound, one factor no longer offsets the other.
-            other = basis[1 - worst]
-            rest = target[1 - worst] - 0.1 * other @ basis[worst]
-            factors[worst], factors[1 - worst] = 0.1, rest / (other @ other + 1e-6)
-        factors = np.sqrt(np.clip(factors, 0.1, 10))
-        s, floor = max(s * float(factors[0]), 1e-16), floor * float(factors[1])
-        if np.abs(factors - 1).max() < 0.005:
-            break
-    return s, floor
-
-
-def _surprise(rough: Array, level: Array, s: float, floor: float) -> float:
-    """Minus the log-likelihood under Student's t with 8 degrees of freedom, which forgives outliers."""
-    size = np.hypot(s * level, floor)
-    return float((np.log(size) + 9 * np.log(np.hypot(1, rough / size / np.sqrt(8)))).sum())
 
 
 def _is_floor(floor: float, sizes: Array, rough: Array, level: Array) -> bool:

@@ -7,12 +7,14 @@ from scipy.special import chdtri
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.curve_model import DARK, DELAY, GAIN, PARAMETERS, CurveModel
 from fem_gelfand.instrument.curves import Curves, lone, spread
-from fem_gelfand.instrument.noise_law import FALSE_ALARMS, Noise, column_medians
+from fem_gelfand.instrument.noise_law import TAIL, Noise, column_medians
 from fem_gelfand.instrument.recorder import Recorder
 from fem_gelfand.problem.time_modes import gram
 
 ROUGH, ROUGH_NOISE = 1e-3, 0.03
 """At first a curve counts down to this share of its peak, and with this relative noise."""
+MISSED = 1e-3
+"""The chance that a curve of noise alone does not look blank."""
 
 
 def noise(curves: Curves) -> Noise:
@@ -37,18 +39,30 @@ def lateness(model: CurveModel, curves: Curves) -> float:
     return float(np.median(seen - expected)) - model.recorder.origin
 
 
-def blank(curves: Curves, recorder: Recorder) -> Array:
+def silent(model: CurveModel, curves: Curves, x: Array, heights: Array, noise: Noise) -> Array:
+    """Marks the blank curves whose single samples would stand out of the noise even at a low gain."""
+    blank = _blank(curves, model.recorder)
+    expected = heights * np.exp(np.quantile(x[~blank, GAIN], 0.1))
+    return blank & (expected**2 > TAIL**2 * noise.variance(expected + np.median(x[:, DARK])))
+
+
+def _blank(curves: Curves, recorder: Recorder) -> Array:
     """Marks the curves that rise and fall no more than noise, if most others clearly do.
 
     The test is χ² on how many samples of each bin lie above the curve's median.
     """
-    known = np.isfinite(curves.values)
-    counts = recorder.sums(known)
-    above = recorder.sums(curves.values > column_medians(curves.values[:, :: 1 + known.shape[1] // 40].T)[:, None])
+    values = curves.values
+    counts, middle = (
+        recorder.sums(np.isfinite(values)),
+        column_medians(values[:, :: 1 + values.shape[1] // 50].T),
+    )
+    above = recorder.sums(values > middle[:, None])
     share = (above.sum(1) / counts.sum(1).clip(1))[:, None]
     squares = ((above - share * counts) ** 2 / (counts * share * (1 - share) + 1e-9)).sum(1)
-    flat = squares < chdtri(counts.shape[1], FALSE_ALARMS)
-    return flat & (flat.mean() < 0.5)
+    # Even a clear curve gives no more than its number of samples.
+    limit = chdtri(np.count_nonzero(counts, 1).clip(1), MISSED)
+    flat = (squares < limit) & (counts.sum(1) > 2 * limit) & (abs(share[:, 0] - 0.5) < 0.4)
+    return flat & (np.median(squares / limit) > 3)
 
 
 def levels(model: CurveModel, curves: Curves, x: Array, noise: Noise) -> tuple[Array, Array, Array]:
@@ -67,20 +81,27 @@ def levels(model: CurveModel, curves: Curves, x: Array, noise: Noise) -> tuple[A
         peaks[c] = (signal * calm).argmax(1)
         heights[c] = signal[np.arange(len(c)), peaks[c]]
         early = (signal < 1e-5 * heights[c, None]) & (place < peaks[c, None])
-        ends = np.where(early, y, np.nan)[:, : peaks[c].max() + 1], y[:, -1 - len(place) // 50 :]
-        first, last = (column_medians(end.T) for end in ends)
-        # The dark level cannot exceed the curve's tail.
-        dark = np.fmin(np.nan_to_num(first), last.clip(0))
+        dark = _dark(np.where(early, y, np.nan)[:, : peaks[c].max() + 1], y[:, -1 - len(place) // 50 :])
         own[c, DARK], margin = dark - x[c, DARK], 8 * np.sqrt(noise.variance(dark) + noise.shot**2)[:, None]
 
         used = np.isfinite(y) & ~lone(y, margin)
         seen, expected = (recorder.sums(np.where(used, v, 0)) for v in (y - dark[:, None], signal))
         count = recorder.sums(used)
-        clear = (seen > margin * np.sqrt(count) / 2) & (expected > ROUGH * count * heights[c, None])
+        doubt = np.sqrt(count + count**2 / early.sum(1, keepdims=True).clip(1))
+        clear = (seen > margin * doubt / 2) & (expected > ROUGH * count * heights[c, None])
         logs, weights = np.log(np.where(clear, seen / expected, 1)), clear / ROUGH_NOISE**2
         system = gram(basis, weights.T) + np.diag(prior)
         own[c, : GAIN + 1] = np.linalg.solve(system, ((weights * logs) @ basis)[..., None])[..., 0]
-        own[c[~clear.any(1)], GAIN] = np.nan
+        faint = clear.sum(1) < min(3, clear.shape[1])
+        own[c[faint], : GAIN + 1] = 0
+        own[c[faint], GAIN] = np.log(seen.sum(1) / expected.sum(1))[faint]
     found = np.isfinite(own[:, GAIN])
     own[~found, GAIN] = np.median(own[found, GAIN]) if found.any() else 0.0
     return own, heights / np.exp(x[:, GAIN]), peaks
+
+
+def _dark(early: Array, tail: Array) -> Array:
+    """From samples before the signal, or else at most twice the other curves'. It cannot exceed the tail."""
+    first = column_medians(early.T)
+    others = 2 * np.nan_to_num(column_medians(first[:, None]))
+    return np.fmin(np.where(np.isnan(first), others, first), column_medians(tail.T).clip(0))

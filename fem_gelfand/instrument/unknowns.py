@@ -58,6 +58,12 @@ class Unknowns:
         rest = 1 - np.minimum(shares, usual)[:, None]
         return Unknowns(other.shared - (1 - usual) * shared, other.own - rest * own, other.spreads)
 
+    def covariance_of_modes(self, gram: Array, prior: Array) -> Array:
+        """(curves, modes, modes), with each curve's own unknowns in doubt. Arguments as for `likeliest`."""
+        root = np.r_[prior**-0.5, self.spreads[COUNT:]]
+        inverse = np.linalg.inv(np.eye(len(root)) + root[:, None] * gram[:, :-1, :-1] * root)
+        return (root[:, None] * inverse * root)[:, MODES, MODES]
+
 
 def likeliest(
     gram: Array, present: Unknowns, prior: Array, sources: Array, counts: Array, allowed: Allowed

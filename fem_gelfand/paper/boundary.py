@@ -12,7 +12,8 @@ from scipy.interpolate import RBFInterpolator
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument.empty import log_heat
-from fem_gelfand.instrument.noise import noise_levels
+from fem_gelfand.instrument.noise import with_noise
+from fem_gelfand.instrument.roughness import estimate_noise
 from fem_gelfand.paper.grid import Grid
 from fem_gelfand.paper.levels import Levels
 from fem_gelfand.paper.settings import Printed
@@ -31,7 +32,7 @@ def log_kernel(x: Array, t: Array) -> Array:
 
 def above_floor(data: Measurements) -> Measurements:
     """The record with gaps where additive noise drowns it, since there its logarithm means nothing."""
-    _, *floors = noise_levels(data)
+    floors = with_noise(data).noise_floor or 0.0, estimate_noise(data, neumann=True)[1]
     dirichlet, neumann = (
         None if g is None else np.where(abs(g) >= 5 * floor, g, np.nan)
         for g, floor in zip((data.dirichlet, data.neumann), floors, strict=True)

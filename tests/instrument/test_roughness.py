@@ -1,4 +1,4 @@
-"""The noise and the faulty sensors that a record shows, against what was put in."""
+"""The noise that the roughness of a record shows, against what was put in."""
 
 from dataclasses import replace
 
@@ -9,11 +9,15 @@ from records import records, seeded, unstated
 
 from benchmarks.reference import measure
 from fem_gelfand.instrument.empty import empty_response
-from fem_gelfand.instrument.noise import noise_levels, suspect_sensors
-from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.instrument.noise import with_noise
+from fem_gelfand.instrument.roughness import estimate_noise
 
 pytestmark = pytest.mark.filterwarnings("error")
 CASES = ["A2", "A10", "A2_wave"]
+
+
+def noise_levels(data):
+    return *estimate_noise(data), estimate_noise(data, neumann=True)[1]
 
 
 def at_times(data, rows):
@@ -34,8 +38,9 @@ def test_each_arrays_floor_is_found(name, floor):
     assert noise_levels(unstated(name, 0.03, floor=floor)) == pytest.approx(expected, rel=0.15)
 
 
-def test_stated_levels_are_returned_as_stated():
-    assert noise_levels(replace(measure("A2", 0.01), noise=0.3, noise_floor=0.2)) == (0.3, 0.2, 0)
+def test_only_unstated_levels_are_filled_in():
+    data = with_noise(replace(unstated("A2", 0.03), noise_floor=0.2, noise_model="gaussian"))
+    assert (data.noise, data.noise_floor) == (pytest.approx(0.03 / 3**0.5, rel=0.1), 0.2)
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -82,34 +87,6 @@ def test_units_change_the_floor_and_nothing_else():
     assert noise_levels(other) == pytest.approx(np.array(noise_levels(data)) * [1, 1e9, 1], rel=1e-6)
 
 
-@pytest.mark.parametrize("name", CASES)
-@pytest.mark.parametrize(("sigma", "floor"), [(0, 0), (0.01, 0), (0.1, 0), (0.01, 1e-3), (0.05, 0.05)])
-@pytest.mark.parametrize("step", [1, 7])
-def test_no_healthy_sensor_is_suspect(name, sigma, floor, step):
-    data = unstated(name, sigma, floor=floor)
-    data = replace(data, points=data.points[::step], dirichlet=data.dirichlet[:, ::step], amplitude=40)
-    assert not np.concatenate(suspect_sensors(data)).any()
-
-
-def test_a_lone_sensor_in_the_shadow_of_a_close_absorber_is_not_suspect():
-    data = unstated("A2", floor=1e-3)
-    values = data.dirichlet[:, ::5].copy()
-    values[:, 2] *= 1 + 0.3 * np.expm1(-data.times / 0.02)
-    assert not suspect_sensors(replace(data, points=data.points[::5], dirichlet=values))[0].any()
-
-
-def test_faint_ripples_after_a_3d_wave_make_no_sensor_suspect():
-    points = [[1, 1 + i / 7, 1.5] for i in range(8)]
-    times = 0.005 * np.arange(1, 1001)
-    data = Measurements(
-        "wave", [1] * 3, [2] * 3, [0] * 3, points, times, np.ones((1000, 8)), pulse_width=0.02
-    )
-    values = empty_response(data, times, data.points) + 1e-6
-    values[:, 3] += 1e-6 * np.sin(500 * times)
-    values *= np.random.default_rng(0).uniform(0.99, 1.01, values.shape)
-    assert not suspect_sensors(replace(data, dirichlet=values))[0].any()
-
-
 def test_the_error_of_a_computed_record_is_no_floor():
     data = replace(unstated("A2", 0), source=[3, 1.5], neumann=None, neumann_points=None)
     values = empty_response(data, data.times, data.points)
@@ -117,48 +94,10 @@ def test_the_error_of_a_computed_record_is_no_floor():
     assert noise_levels(replace(data, dirichlet=values))[1] == 0
 
 
-FAULTS = {
-    "gaps": lambda g, noise: np.nan * g,
-    "zero": lambda g, noise: 0 * g,
-    "stuck": lambda g, noise: 0 * g + 0.01,
-    "loud noise": lambda g, noise: 0.05 * noise,
-    "faint noise": lambda g, noise: 5e-5 * noise,
-    "offset and noise": lambda g, noise: 0.1 * (1 + 1e-3 * noise),
-    "dies halfway": lambda g, noise: np.where(np.arange(len(g))[:, None] < len(g) // 2, g, 0),
-    "wrong sign": lambda g, noise: -g,
-    "wrong gain": lambda g, noise: 1.3 * g,
-}
-
-
-@pytest.mark.parametrize("name", ["A10", "A2_wave"])
-@pytest.mark.parametrize("floor", [0, 1e-3])
-@pytest.mark.parametrize("fault", FAULTS)
-def test_faulty_sensors_are_found_and_do_not_change_the_noise(name, floor, fault):
-    rng, data = np.random.default_rng(1), unstated(name, 0.01, floor=floor)
-    bad = rng.permutation(76) < (6 if fault.startswith("wrong") else 19)
-    values = np.where(
-        bad, FAULTS[fault](data.dirichlet, rng.standard_normal(data.dirichlet.shape)), data.dirichlet
-    )
-    spoilt = replace(data, dirichlet=values)
-    assert np.flatnonzero(suspect_sensors(spoilt)[0]).tolist() == np.flatnonzero(bad).tolist()
-    assert noise_levels(spoilt) == pytest.approx(noise_levels(data), rel=0.3, abs=0)
-
-
-@pytest.mark.parametrize("name", ["A10", "A2_wave"])
-@pytest.mark.parametrize("floor", [0, 1e-3])
-@pytest.mark.parametrize("factor", [-1, 0.07])
-def test_neumann_data_of_the_wrong_sign_or_scale_are_suspect(name, floor, factor):
-    data = measure(name, floor=floor)
-    dirichlet, neumann = suspect_sensors(replace(data, neumann=factor * data.neumann))
-    assert neumann.all() and not dirichlet.any()
-
-
 @seeded
 @given(records())
-def test_any_record_has_finite_levels_and_masks_of_its_size(data):
-    assert np.isfinite(noise_levels(data)).all()
-    sizes = [len(data.points), 0 if data.neumann is None else len(data.neumann_points)]
-    assert [len(mask) for mask in suspect_sensors(data)] == sizes
+def test_any_record_has_finite_levels(data):
+    assert np.isfinite(noise_levels(data.shot(0))).all()
 
 
 @pytest.mark.parametrize(("name", "until"), [("A2", 0.015), ("A2_wave", 1.7)])
