@@ -98,7 +98,7 @@ def _blur(refined: Refined, determined: float) -> list[str]:
     signal = float(((last.spectrum.jacobian @ last.a.ravel()) ** 2).sum())
     # A position, a strength and the second moments.
     needed = (last.a.ndim + 1) * (last.a.ndim + 2) / 2
-    if determined >= needed or signal < chdtri(max(determined, 1), FALSE_ALARMS):
+    if determined >= needed or signal < chdtri(needed, FALSE_ALARMS):
         return []
     return [
         f"The data determine only {determined:.0f} modes of a, so they show only a blur: trust neither the "
