@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 import fem_gelfand as fg
 from benchmarks import reference
@@ -17,8 +18,8 @@ def disc(x: float, y: float, radius: float) -> Array:
     return (np.hypot(X - x, Y - y) < radius).astype(float)
 
 
-def placed(a: Array, lower: Array = (1, 1), upper: Array = (2, 2), source: Array = (0, 0)) -> fg.Coefficient:
-    return fg.Coefficient(a, lower, upper, source)
+def placed(a: Array, source: ArrayLike = (0, 0)) -> fg.Coefficient:
+    return fg.Coefficient(a, np.ones(2), np.full(2, 2.0), np.asarray(source))
 
 
 def letter_a(value: float) -> fg.Coefficient:

@@ -23,8 +23,8 @@ from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.runtime.parallel import total
 from fem_gelfand.runtime.progress import Progress
 
-LARGEST_FRONT = 1250
-"""A is factorised while a cut through the grid has no more unknowns than this."""
+LARGEST_FRONT = {2: 1250, 3: 400}
+"""By dimension: A is factorised while a cut through the grid has no more unknowns than this."""
 MOST_DIRECTIONS = 600
 
 
@@ -46,7 +46,7 @@ FACTORISED, SWEPT = Effort(1.0, 16), Effort(6.0, 4)
 
 def is_small(functional: Functional) -> bool:
     slabs = functional.slabs
-    return len(functional.levels.times) * slabs.size // max(slabs.shape) <= LARGEST_FRONT
+    return len(functional.levels.times) * slabs.size // max(slabs.shape) <= LARGEST_FRONT[len(slabs.shape)]
 
 
 class LowRankMetric:

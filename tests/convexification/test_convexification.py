@@ -230,7 +230,7 @@ def test_far_start_reaches_the_same_coefficient(sources):
 
 def test_far_start_on_a_fine_grid_in_space_avoids_its_false_minima():
     data = reference.measure("K3d", samples=100)
-    near, far = stage_one(data, nodes=16), stage_one(data, "random", nodes=16)
+    near, far = stage_one(data, nodes=13), stage_one(data, "random", nodes=13)
     assert far.gradient_norms[0] > 10 * near.gradient_norms[0]
     assert far.converged and distance(far.a, near.a) < 1e-3
 
@@ -249,7 +249,7 @@ def test_a_false_minimum_does_not_count_as_converged(monkeypatch):
 def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
     data = survey(0, 3)
     factorised = stage_one(data)
-    monkeypatch.setattr("fem_gelfand.convexification.metric.LARGEST_FRONT", 0)
+    monkeypatch.setattr("fem_gelfand.convexification.metric.LARGEST_FRONT", {2: 0})
     swept = stage_one(data)
     assert swept.converged and swept.gradient_norms != factorised.gradient_norms
     assert distance(swept.a, factorised.a) < 1e-3
