@@ -2,7 +2,7 @@
 
     mpirun python demos/letter_K_3d.py [--small]
 
-Heat from one source gives a block. Heat from six sources, or waves from one, give the letter.
+Heat from one source gives a block, heat from six sources gives it arms, and waves give the letter.
 The data come from solvers other than those that invert them. `--small` is a quick, coarse run.
 """
 

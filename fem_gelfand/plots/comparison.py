@@ -38,7 +38,7 @@ def compare(
     firsts = {i: scored("Stage 1", x.a_convex, x) for i, x in enumerate(found, 1) if x.a_convex is not None}
     scale, solid = Scale.of(field.values for field in (*finals, *firsts.values())), truth.a.ndim == 3
     x2 = cuts(finals[0], 1)[0] if solid else None
-    solids, failure = views(finals, scale) if solid else ([], [])
+    solids, failure = views(finals, scale, peak=float(abs(truth.a).max())) if solid else ([], [])
 
     rows = [row for row in (dict(enumerate(finals)), firsts) if row]
     notes = "The error is the relative L2 error of a; zero everywhere scores 1."

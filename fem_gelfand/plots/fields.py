@@ -37,10 +37,10 @@ class Field:
             axes.set_autoscale_on(False)
             draw_survey(axes, *_fibres(result), result.body)
 
-    def scene(self, scale: Scale) -> Scene:
-        """The surfaces at half the peak of |a|."""
+    def scene(self, scale: Scale, peak: float) -> Scene:
+        """The surfaces at half of `peak`, or if that is 0, of the peak of |a|."""
         values, result = np.nan_to_num(self.values, posinf=0, neginf=0), self.within
-        half = np.abs(values).max() / 2
+        half = (peak or np.abs(values).max()) / 2
         levels = np.array([sign * half for sign in (1, -1) if (sign * values > half).any()])
         body = (result.body.vertices, result.body.facets, *_fibres(result)) if result and result.body else ()
         tints = scale.colours().to_rgba(levels)[:, :3]
@@ -56,13 +56,20 @@ def cuts(field: Field, count: int) -> list[float]:
 
 
 def views(
-    fields: Sequence[Field], scale: Scale, renderer: Renderer | None = None
+    fields: Sequence[Field], scale: Scale, renderer: Renderer | None = None, peak: float = 0.0
 ) -> tuple[list[tuple[str, Array]], list[str]]:
-    """A title and an RGB image for each solid field, and a warning if they are not isosurfaces."""
-    scenes, titles = [field.scene(scale) for field in fields], []
+    """A title and an RGB image for each solid field, and a warning if they are not isosurfaces.
+
+    Args:
+        peak: The truth's, to draw all fields at the same level and not each at its own.
+    """
+    scenes, titles = [field.scene(scale, peak) for field in fields], []
     for field, scene in zip(fields, scenes, strict=True):
         surfaces = ", ".join(f"{level:.3g}" for level in scene.levels)
-        titles.append(f"{field.title}\n" + (f"a = {surfaces}: half the peak" if surfaces else "a = 0"))
+        level, none = (
+            ("half the true peak", "nowhere half the true peak") if peak else ("half the peak", "a = 0")
+        )
+        titles.append(f"{field.title}\n" + (f"a = {surfaces}: {level}" if surfaces else none))
     try:
         with nullcontext(renderer) if renderer else Renderer() as running:
             return list(zip(titles, running.render(scenes), strict=True)), []

@@ -87,11 +87,6 @@ def fit_in_words(result: Reconstruction) -> list[str]:
 
 
 def _extent(values: Array) -> str:
-    low, high = (f"{end.reduce(values, initial=np.nan):.4g}" for end in (np.fmin, np.fmax))
-    return low if low == high else f"from {low} to {high}"
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Result":
-        raise AttributeError(name)
-    return __import__("importlib").import_module("fem_gelfand.result").Result
+    """One value has more digits, since it may differ from the stated one only in its last."""
+    low, high = (end.reduce(values, initial=np.nan) for end in (np.fmin, np.fmax))
+    return f"from {low:.4g} to {high:.4g}" if low < high else f"{low:.6g}"
