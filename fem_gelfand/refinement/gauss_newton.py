@@ -83,7 +83,7 @@ class GaussNewton:
     def _step(self, fit: Fit, a: Array, residual: Residual, noise: float, final: bool, slow: int) -> Iterate:
         spectrum, solver, prior = fit.linearise(), self.solver, self.solver.prior
         jacobian, r = spectrum.jacobian, residual.modes
-        rule = WeightRule(self.weight, self.shares, prior, spectrum, r, noise)
+        rule = WeightRule(self.weight, self.shares, prior, spectrum, a, r, noise)
         solver.pose(jacobian, r, a)
         target, twin, weight = solver.solve(a, rule, 5e-3)
         if final and (noise == 1 or slow):

@@ -41,10 +41,11 @@ def instrument(refined: Refined) -> dict[str, dict[str, Any]]:
     for term in refined.observations.terms:
         value = np.atleast_1d(term.centre + fitted.get(term.name, 0.0))
         spread = refined.whitening.spreads[term.name]
+        found = term.spread > 0 and np.any(term.centre)
         report[term.name] = {
             "value": value.tolist() if value.size > 1 else value.item(),
             "spread": spread if np.isfinite(spread) else None,
-            "significant": bool(np.any(term.centre) or refined.verdict.gains[term.name] > DECISIVE),
+            "significant": bool(found or refined.verdict.gains[term.name] > DECISIVE),
         }
     return report
 

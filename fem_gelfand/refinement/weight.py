@@ -8,6 +8,8 @@ from fem_gelfand.refinement.spectrum import Spectrum
 
 LEFT_OVER = 0.4
 """The prior is eased while the determined modes keep more than this share of their noise as a residual."""
+ROUGHEST = 10.0
+"""No credible a has more penalty than a constant of this many times the size that has the most evidence."""
 
 
 class WeightRule:
@@ -18,7 +20,7 @@ class WeightRule:
     Args:
         fixed: The user's β, which overrides the rule.
         shares: The least and the greatest share. Between them, the residual decides.
-        residual: The one that the step begins with.
+        a, residual: Those that the step begins with.
         noise: The factor on the noise in this step.
 
     Attributes:
@@ -31,18 +33,17 @@ class WeightRule:
         shares: tuple[float, float],
         prior: Prior,
         spectrum: Spectrum,
+        a: Array,
         residual: Array,
         noise: float,
     ) -> None:
-        self._fixed, self._shares, self._prior, self._spectrum, self._noise = (
-            fixed,
-            shares,
-            prior,
-            spectrum,
-            noise,
-        )
+        self._fixed, self._shares, self._prior = fixed, shares, prior
+        self._spectrum, self._noise = spectrum, noise
         self.least = max(1.0, abs(residual[0])) / np.sqrt(spectrum.powers[0] * spectrum.jacobian.shape[1])
         self._least_penalty, self._share = prior.least(self.least), shares[1]
+        # Noise that is fitted raises R and so lowers β, without end. The data's own size puts a stop to that.
+        likeliest = spectrum.likeliest((residual + spectrum.jacobian @ a.ravel()) / noise) * noise
+        self._most_penalty = prior.least(ROUGHEST * max(likeliest, self.least))
 
     def size(self, a: Array) -> float:
         return max(rms(a), self.least)
@@ -53,5 +54,5 @@ class WeightRule:
         if residual is not None and self._noise == 1:
             left = determined @ (residual / self._noise) ** 2 / determined.sum()
             self._share = float(np.clip(self._share * LEFT_OVER / max(left, 1e-6), *self._shares))
-        penalty = self._prior.degree * max(self._prior(a), self._least_penalty)
+        penalty = self._prior.degree * float(np.clip(self._prior(a), self._least_penalty, self._most_penalty))
         return self._noise**2 * (self._fixed or self._share * float(determined.sum()) / penalty), self.size(a)
