@@ -1,5 +1,6 @@
 """The fit of one run by the model of the instrument, with z free, and of its noise and faults with it."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -30,6 +31,8 @@ LEAST_NOISE = 1e-6
 """Noise-free data get this relative deviation, so that weights are finite."""
 LARGEST_SIZE = 300
 """Of z. Beyond, u would overflow."""
+NEAR = 0.1
+"""The mean of ln(1 + r²) over bins, at the rough noise, below which no other start is tried."""
 ROUNDS, STEPS = 6, 15
 
 
@@ -86,19 +89,14 @@ class CurveFit:
         # By then a typical curve has a thousandth of its peak.
         self._rise = float(np.median(model.distances)) ** 2 / 40
 
-        # What curves share must be near before each may have a clock or a place of its own.
-        shared = (GAIN, DELAY, DARK) if reference else (GAIN, DELAY, DARK, DIFFUSIVITY)
-        self._allowed = Allowed((GAIN, DARK), shared, (GAIN,) if stated.free else ())
-        late = 0.0 if reference else start.lateness(model, curves)
-        misfit = self._approach(late) if abs(late) > self._rise / 2 else np.inf
-        if self._approach(0.0) > misfit + 0.1:
-            self._approach(late)
-        self._allowed = replace(self._allowed, own=(GAIN, DARK, DELAY, DISTANCE))
-        for _ in range(ROUNDS):
-            self.settled = any(self._step(self._allowed) < 0.5 for _ in range(STEPS))
-            if self._reweigh(stated):
-                break
-        if not abs(self.x[:, GAIN]).max() < 2 * LARGEST_SIZE:
+        # Far down its rise a curve is so steep that the least error of its own can lead the fit astray.
+        for trusted in (TRUSTED,) if model.recorder.blurs or model.walls is not None else (0.0, TRUSTED):
+            self.settled = False
+            with suppress(Lost, np.linalg.LinAlgError):
+                self._run(stated, trusted)
+                if self.settled or trusted:
+                    break
+        else:
             raise Lost
         del self._curves, self._reference
 
@@ -107,11 +105,32 @@ class CurveFit:
         """No less than what the modes miss of a sample."""
         return max(self.noise.relative, MISFIT_OF_MODES / 3 * self.size, LEAST_NOISE)
 
+    @property
+    def gain_hint(self) -> float:
+        """The scatter of ln gain that neighbouring curves suggest."""
+        return self._allowed.gain_hint
+
     def jacobian(self, curves: Array, bins: Bins) -> Array:
         """(curves, bins, PARAMETERS), in units of the noise."""
         jacobian = self.model.derivatives(curves, self.x) * bins.signal[curves, :, None]
         jacobian[..., DARK] = bins.dark[curves]
         return jacobian
+
+    def _run(self, stated: Stated, trusted: float) -> None:
+        # What curves share must be near before each may have a clock or a place of its own.
+        shared = (GAIN, DELAY, DARK) if self._reference else (GAIN, DELAY, DARK, DIFFUSIVITY)
+        self._allowed = Allowed((GAIN, DARK), shared, (GAIN,) if stated.free else ())
+        if (misfit := self._approach(0.0)) > NEAR and not self._reference:
+            late = start.lateness(self.model, self._curves)
+            if abs(late) > self._rise / 2 and self._approach(late) > misfit:
+                self._approach(0.0)
+        self._allowed = replace(self._allowed, own=(GAIN, DARK, DELAY, DISTANCE))
+        for _ in range(ROUNDS):
+            self.settled = any(self._step(self._allowed) < 0.5 for _ in range(STEPS))
+            if self._reweigh(stated, trusted):
+                break
+        if not abs(self.x[:, GAIN]).max() < 2 * LARGEST_SIZE:
+            raise Lost
 
     def _approach(self, delay: float) -> float:
         """Start afresh from a delay, and take the long steps. Returns a robust measure of the misfit."""
@@ -119,13 +138,14 @@ class CurveFit:
         self.x[:, DELAY] += delay
         self._align()
         self.noise = start.noise(self._curves)
-        own, heights, peaks = start.levels(self.model, self._curves, self.x, self.noise)
+        own, heights, peaks, factors = start.levels(self.model, self._curves, self.x, self.noise)
         self._weighing = Weighing(self.noise, heights, peaks, start.ROUGH, rough=True)
         shared = np.zeros(own.shape)
         shared[:, GAIN], shared[:, DELAY] = np.median(own[:, GAIN]), delay
         own[:, GAIN] -= shared[:, GAIN]
         self.unknowns = Unknowns(shared, own, np.zeros(PARAMETERS))
-        self._silent = start.silent(self.model, self._curves, self.x + shared + own, heights, self.noise)
+        dark = float(np.median((self.x + own)[:, DARK]))
+        self._silent = start.silent(self.model, self._curves, heights, factors, dark, self.noise)
         try:
             # Were z to go first, it would take up the gains, and grow large enough to keep them.
             if self._step(replace(self._allowed, free=(GAIN, DARK))) == np.inf or delay:
@@ -187,7 +207,7 @@ class CurveFit:
         spiky = sound & (bins.spikes > 0) & (not self._weighing.rough)
         return np.inf if jump > 0.2 else float(max(curvature, abs(moves[spiky]).max(initial=0) / 4))
 
-    def _reweigh(self, stated: Stated) -> bool:
+    def _reweigh(self, stated: Stated, trusted: float) -> bool:
         """Judge the faults and the noise anew. Returns whether both are as they were."""
         noise, faults, rough = self.noise, self.faults, self._weighing.rough
         self.faults = self.bins.faults(self._silent)
@@ -204,7 +224,8 @@ class CurveFit:
         if rough:
             hint = gain_scatter(self.model, self.unknowns.own, self.bins.signal, sound)
             self._allowed = replace(self._allowed, gain_hint=hint)
-        trusted = TRUSTED * (self.model.recorder.blurs or self.model.walls is not None)
+        if self.unknowns.spreads[[DELAY, DISTANCE]].any() if rough else self._weighing.trusted:
+            trusted = TRUSTED
         self._weighing = replace(self._weighing, trusted=trusted, rough=False, leeway=0.2 * rough)
         probes = np.quantile(np.r_[levels, 1], [[0.005], [0.1], [0.5], [0.9]])
         same = all(0.9 < self.noise.against(noise, level) < 1.1 for level in probes)

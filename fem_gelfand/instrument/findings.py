@@ -114,7 +114,7 @@ def _miscalibration(fit: CurveFit, free: bool) -> Iterator[str]:
         )
     elif abs(np.log(factor)) > SMALL:
         yield f"{START}they fit {factor:.3g} times the diffusivity. Likely causes: `diffusivity` is wrong."
-    elif abs(gains).max() > SMALL / 10 and not free and not fit.unknowns.spreads[GAIN]:
+    elif np.ptp(gains) < SMALL / 10 < abs(gains.mean()) and not free and not fit.unknowns.spreads[GAIN]:
         yield (
             f"{START}they are {np.exp(gains.mean()):.4g} times what the source gives. Likely causes: "
             "`amplitude` or the sensors' gain is wrong. The amplitude was fitted, as with --fit-amplitude."

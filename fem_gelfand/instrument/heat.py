@@ -101,7 +101,7 @@ def _fit(
         stated = Stated(findings.stated_noise(data, curves.scale), exact, gain, free)
         try:
             fits.append(CurveFit(model, curves, stated, *fits))
-        except (Lost, np.linalg.LinAlgError):
+        except Lost:
             raise findings.refusal("they do not rise and fall as heat from this source would") from None
     return fits
 

@@ -108,53 +108,47 @@ class HeatRecord:
         return bool(found or fit.noise.shot or fit.noise.floor > 1e-9)
 
     def _terms(self, data: Array, directions: Array) -> tuple[Array, tuple[Term, ...]]:
-        """What the fit took out is free, and a scatter that it found is at least half as large."""
-        fit, units, survey = self.fit, self.units, self.survey
+        """The terms, and the data with each source's strength counted from their mean."""
+        fit, units, sources = self.fit, self.units, self.survey.pairs[:, 0]
         shared, spreads = fit.unknowns.shared[[curves[0] for curves in self.fields]], fit.unknowns.spreads
-        everyone, arrival = np.zeros(len(data), int), float(np.median(fit.model.distances)) ** 2 / 4
-        diffusivity = self.unit * units.length**2
-
-        def common(
-            name: str, kind: int, unit: float, most: float, cause: str, centre: float | None = None
-        ) -> Term:
-            found = 0.0 if kind == BACKGROUND else shared[0, kind]
-            free = found != 0 or (kind == GAIN and units.free_amplitude)
-            centre = float(found * unit if centre is None else centre)
-            return Term(
-                name,
-                directions[..., kind] / unit,
-                everyone,
-                centre,
-                np.inf if free else 0.0,
-                most * unit,
-                cause,
-            )
-
-        def own(name: str, kind: int, unit: float, most: float, cause: str) -> Term:
-            return Term(
-                name, directions[..., kind] / unit, None, 0.0, spreads[kind] / 2 * unit, most * unit, cause
-            )
-
+        arrival, diffusivity = float(np.median(fit.model.distances)) ** 2 / 4, self.unit * units.length**2
+        strength = float(shared[:, GAIN].mean())
         if fit.drifts:
             # An error of the medium is the same in both runs, and cancels.
             directions[..., [DIFFUSIVITY, BACKGROUND]] = 0
-        gain, growth = shared[:, GAIN].mean(), 1 / self.modes.duration
+
+        def common(name: str, kind: int, unit: float, most: float = np.inf, cause: str = "") -> Term:
+            """What the fit took out stays free."""
+            found = 0.0 if kind == BACKGROUND else float(shared[0, kind])
+            centre = {GAIN: strength, DIFFUSIVITY: diffusivity, BACKGROUND: units.background}.get(
+                kind, found * unit
+            )
+            spread = np.inf if found or (kind == GAIN and units.free_amplitude) else 0.0
+            return Term(name, directions[..., kind] / unit, 0 * sources, centre, spread, most * unit, cause)
+
+        def own(name: str, kind: int, unit: float, most: float = np.inf, cause: str = "") -> Term:
+            """Stage 2 weighs a sample of the curves, and so may not drop what single curves have shown."""
+            least, guess = spreads[kind] / 2, spreads[kind]
+            if kind == GAIN:
+                least, guess = least * (not fit.gain_hint), max(guess, fit.drifts * fit.size / 3)
+            return Term(
+                name, directions[..., kind] / unit, None, 0.0, least * unit, most * unit, cause, guess * unit
+            )
+
         terms = [
-            common("log_amplitude", GAIN, 1, np.inf, "", gain),
+            common("log_amplitude", GAIN, 1),
             common("delay", DELAY, units.time, arrival / 10, "the zero of time is wrong by {}"),
-            common("diffusivity", DIFFUSIVITY, diffusivity, 0.1, "`diffusivity` is about {}", diffusivity),
-            common("background", BACKGROUND, self.unit, growth, "`background` is wrong", units.background),
-            own("log_gains", GAIN, 1, np.inf, ""),
+            common("diffusivity", DIFFUSIVITY, diffusivity, 0.1, "`diffusivity` is about {}"),
+            common("background", BACKGROUND, self.unit, 1 / self.modes.duration, "`background` is wrong"),
+            own("log_gains", GAIN, 1),
             own("delays", DELAY, units.time, arrival / 5, "the curves' clocks differ by about {}"),
         ]
         if len(shared) > 1:
-            strengths = shared[:, GAIN] - gain
-            data = data + directions[..., GAIN] * strengths[survey.pairs[:, 0], None]
-            terms.append(
-                Term("log_strengths", directions[..., GAIN], survey.pairs[:, 0], 0.0, rms(strengths) / 2)
-            )
+            strengths = shared[:, GAIN] - strength
+            data = data + directions[..., GAIN] * strengths[sources, None]
+            terms.append(Term("log_strengths", directions[..., GAIN], sources, guess=rms(strengths)))
         if self._may_have_dark():
-            terms += [common("dark", DARK, fit.scale, np.inf, ""), own("darks", DARK, fit.scale, np.inf, "")]
+            terms += [common("dark", DARK, fit.scale), own("darks", DARK, fit.scale)]
         if spreads[DISTANCE] or fit.model.walls is not None:
             cause = "the sensors' positions are wrong by about {}, or the diffusivity is not uniform"
             terms.append(own("distances", DISTANCE, units.length, 0.1, cause))

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.curve_model import DARK, GAIN, CurveModel
+from fem_gelfand.instrument.curve_model import DARK, CurveModel
 from fem_gelfand.instrument.curves import Curves, lone
 from fem_gelfand.instrument.noise_law import LEAST, Noise, column_medians
 
@@ -58,7 +58,7 @@ class Weighing:
     """How far each sample is trusted.
 
     Attributes:
-        heights, peaks: (curves,): each curve's peak at a gain of 1, and the sample at which it lies.
+        heights, peaks: (curves,): each curve's peak, and the sample at which it lies.
         trusted: The model holds down to this share of that peak.
         rough: Whether the fit may be far off, so that a spike must show against its neighbours alone.
         leeway: No sample within this share of its mean is a spike, so that what a rough fit missed can pull.
@@ -79,7 +79,7 @@ class Weighing:
         noise, recorder, y = self.noise, model.recorder, curves.values[some]
         signal = model.signal(some, x)
         mean = signal + x[some, DARK, None] * recorder.exposure
-        least = self._least(model, x, some) ** 2 + curves.quantum**2 / 12 * (noise.shot == 0)
+        least = self._least(model, some) ** 2 + curves.quantum**2 / 12 * (noise.shot == 0)
         # A stray count weighs no more than where 0.04 are expected.
         variance = np.maximum(noise.variance(mean), 0.04 * noise.shot**2) + least
         deviation = np.sqrt(variance)
@@ -109,13 +109,12 @@ class Weighing:
         samples = np.count_nonzero(used & (variance > 2 * least + 0.05 * noise.shot**2), 1)
         return *sums, scatter, samples, *(np.bincount(far[0], v, len(y)) for v in (spikes, sizes > limit))
 
-    def _least(self, model: CurveModel, x: Array, some: Array) -> Array:
+    def _least(self, model: CurveModel, some: Array) -> Array:
         share = np.array(self.trusted)
         if model.walls is not None:
             rising = np.arange(len(model.recorder.times)) < self.peaks[some, None]
             share = np.maximum(share, model.walls.errors[some, None] * rising)
-        heights = self.heights[some] * np.exp(x[some, GAIN].clip(-600, 200))
-        return (share * heights[:, None]).clip(LEAST, 1 / LEAST)
+        return (share * self.heights[some, None]).clip(LEAST, 1 / LEAST)
 
 
 def _local_size(residual: Array, places: tuple[Array, ...]) -> Array:

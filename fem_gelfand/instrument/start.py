@@ -39,11 +39,13 @@ def lateness(model: CurveModel, curves: Curves) -> float:
     return float(np.median(seen - expected)) - model.recorder.origin
 
 
-def silent(model: CurveModel, curves: Curves, x: Array, heights: Array, noise: Noise) -> Array:
+def silent(
+    model: CurveModel, curves: Curves, heights: Array, factors: Array, dark: float, noise: Noise
+) -> Array:
     """Marks the blank curves whose single samples would stand out of the noise even at a low gain."""
     blank = _blank(curves, model.recorder)
-    expected = heights * np.exp(np.quantile(x[~blank, GAIN], 0.1))
-    return blank & (expected**2 > TAIL**2 * noise.variance(expected + np.median(x[:, DARK])))
+    expected = heights / factors * np.quantile(factors[~blank], 0.1)
+    return blank & (expected**2 > TAIL**2 * noise.variance(expected + dark))
 
 
 def _blank(curves: Curves, recorder: Recorder) -> Array:
@@ -65,11 +67,12 @@ def _blank(curves: Curves, recorder: Recorder) -> Array:
     return flat & (np.median(squares / limit) > 3)
 
 
-def levels(model: CurveModel, curves: Curves, x: Array, noise: Noise) -> tuple[Array, Array, Array]:
+def levels(model: CurveModel, curves: Curves, x: Array, noise: Noise) -> tuple[Array, ...]:
     """Dark levels from before the signal arrives; then gains and z, from the logarithm of the clear samples.
 
     Returns:
-        What to add to the parameters `x`; each curve's peak at a gain of 1; and the sample at which it lies.
+        What to add to the parameters `x`; each curve's height where the empty medium's peaks; that sample;
+        and the ratio of the two heights.
     """
     recorder, place = model.recorder, np.arange(curves.values.shape[1])
     own, heights, peaks = np.zeros(x.shape), np.zeros(len(x)), np.zeros(len(x), int)
@@ -97,7 +100,9 @@ def levels(model: CurveModel, curves: Curves, x: Array, noise: Noise) -> tuple[A
         own[c[faint], GAIN] = np.log(seen.sum(1) / expected.sum(1))[faint]
     found = np.isfinite(own[:, GAIN])
     own[~found, GAIN] = np.median(own[found, GAIN]) if found.any() else 0.0
-    return own, heights / np.exp(x[:, GAIN]), peaks
+    at_peak = basis[np.searchsorted(recorder.starts, peaks, "right") - 1]
+    factors = np.exp((at_peak * own[:, : GAIN + 1]).sum(1).clip(-200, 200))
+    return own, heights * factors, peaks, factors
 
 
 def _dark(early: Array, tail: Array) -> Array:
