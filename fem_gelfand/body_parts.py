@@ -15,6 +15,7 @@ from fem_gelfand.instrument.heat import HeatRecord, read_heat
 from fem_gelfand.models.body import BodyModel
 from fem_gelfand.models.body_empty import Empty
 from fem_gelfand.models.body_plan import Plan, plan
+from fem_gelfand.models.body_terms import with_body_terms
 from fem_gelfand.models.model import Model
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
@@ -26,6 +27,12 @@ TOO_COARSE = 0.03
 """The error, as a share of a curve's peak, that a tenth of the curves may pass without a warning."""
 MARGIN = 1.1
 """The model runs this much past the record, since the clock may be off."""
+LIMIT = 1e5
+"""The signal-to-noise ratio at which the error of z between the model's times equals the noise."""
+SHARES = {2: (1.0, 1.0), 3: (10.0, 10.0)}
+"""Of the rule for the prior's weight. docs/bodies.md says on what they were chosen."""
+CONTACT = 2.0
+"""A feature within so many cells of a fibre cannot be told from a fault of that fibre."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +51,22 @@ class BodyParts:
     digest: str
     warnings: tuple[str, ...]
     summary: dict[str, Any]
+
+    @property
+    def shares(self) -> tuple[float, float]:
+        return SHARES[self.outline.inside.ndim]
+
+    def doubts(self, a: Array) -> list[str]:
+        """A warning if the strongest feature of a refined coefficient lies right under a fibre."""
+        survey, place = self.record.survey, np.unravel_index(abs(a).argmax(), a.shape)
+        prism, fibres = survey.prism, np.r_[survey.sources, survey.points]
+        in_cells = (fibres - prism.lower) / prism.sides * a.shape - 0.5
+        if not a[place] or np.linalg.norm(in_cells - place, axis=1).min() > CONTACT:
+            return []
+        return [
+            "The strongest feature lies right under a fibre, so do not trust the picture: it may show only "
+            "noise, or a change in that fibre's contact with the body."
+        ]
 
 
 def body_parts(
@@ -76,7 +99,7 @@ def body_parts(
 
     def build() -> tuple[Model, Observations]:
         model = BodyModel(found, empty.degree, inside, pairs, empty.onsets[tuple(pairs.T)])
-        return model, record.observations(model.interpolation, LIMIT)
+        return model, with_body_terms(record.observations(model.interpolation, LIMIT), model, survey, comm)
 
     summary = {
         "cells": found.body.cell_count,
@@ -88,9 +111,6 @@ def body_parts(
     return BodyParts(
         record, [build], outline, found.body.digest(), _warnings(found, error, measured), summary
     )
-
-
-LIMIT = 1e5
 
 
 def _times(data: Measurements) -> tuple[float, float]:

@@ -1,5 +1,7 @@
 """The model of a bounded body: z = ln(u/u0) for each curve at a few times, with its derivatives."""
 
+from collections.abc import Callable
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -13,6 +15,7 @@ from fem_gelfand.models.body_derivative import Derivative
 from fem_gelfand.models.body_diffusion import gauss_points
 from fem_gelfand.models.body_plan import Plan
 from fem_gelfand.models.model import Model
+from fem_gelfand.problem.prism import grid_points
 
 TIMES_IN_AN_E_FOLD = 6
 POINTS_A_SIDE = {2: 100, 3: 36}
@@ -41,7 +44,12 @@ class BodyModel(Model):
         self._pairs = np.c_[source, sensor]
         points, self._weights = gauss_points(plan.prism, inside, POINTS_A_SIDE[inside.ndim])
         self._values = Sensors(self._diffusion.space, points, anywhere=True).matrix
-        self._near = np.unique(self._values.indices)
+        centres = grid_points(plan.prism.centres(self.shape))[self._inside]
+        slopes = [
+            Sensors(self._diffusion.space, centres, i, anywhere=True).matrix for i in range(inside.ndim)
+        ]
+        self._slopes = sparse.vstack(slopes, "csr")
+        self._near = np.union1d(self._values.indices, self._slopes.indices)
         self._to_near = sparse.eye_array(self._values.shape[1], format="csr")[self._near]
 
         self._last: Derivative | None = None
@@ -73,10 +81,12 @@ class BodyModel(Model):
         return gradients
 
     def rows(self, curves: Array, weights: Array) -> Array:
-        rows = np.zeros((*weights.shape[:2], prod(self.shape)), np.float32)
-        for row, curve, sums in zip(rows, curves, weights, strict=True):
-            row[:, self._inside] = self._steering.rows(curve, sums, self._weights)
-        return rows
+        return self._rows(self._steering, self._weights, curves, weights)
+
+    def by_diffusivity(self) -> Callable[[Array, Array], Array]:
+        """The like of `rows` for a change of ln D in each cell, whose form is -∫ δD ∇u·∇v."""
+        derivative = self._steering.read_by(self._slopes[:, self._near])
+        return partial(self._rows, derivative, np.full(len(self.shape), -self._weights.sum()))
 
     def relinearise(self) -> bool:
         del self._steering  # Its memory is needed.
@@ -85,6 +95,12 @@ class BodyModel(Model):
 
     def destroy(self) -> None:
         self._diffusion.destroy()
+
+    def _rows(self, derivative: Derivative, quadrature: Array, curves: Array, weights: Array) -> Array:
+        rows = np.zeros((*weights.shape[:2], prod(self.shape)), np.float32)
+        for row, curve, sums in zip(rows, curves, weights, strict=True):
+            row[:, self._inside] = derivative.rows(curve, sums, quadrature)
+        return rows
 
     def _density(self, a: Array) -> Array:
         """a times the weight, at each point of the quadrature."""

@@ -7,7 +7,7 @@ of its sensor at x. Their Laplace transforms U make that a product, and a contou
 """
 
 from collections.abc import Iterator
-from functools import cached_property
+from copy import copy
 from math import ceil, pi
 
 import numpy as np
@@ -59,7 +59,14 @@ class Derivative:
         s = s - min(sources.rates.min(), sensors.rates.min())
         self._sources, self._sensors = sources.transformed(s), sensors.transformed(s)
         self._values, self._pairs = values, pairs
+        self._at_points: list[list[Array]] = []
         self._inverse = scales[..., None] * w * np.exp(times[..., None] * s)
+
+    def read_by(self, values: sparse.csr_array) -> "Derivative":
+        """With other readings of the same fields."""
+        other = copy(self)
+        other._values, other._at_points = values, []
+        return other
 
     def tangent(self, masses: Array) -> Array:
         """From (points,) to (curves, K)."""
@@ -83,18 +90,14 @@ class Derivative:
         Args:
             quadrature: (q,): the weights of a cell's points. The points are (q, cells).
         """
+        if not self._at_points:
+            values, sides = self._values.astype(np.float32), (self._sources, self._sensors)
+            self._at_points = [[_times(values, x.astype(np.complex64)) for x in side] for side in sides]
         source, sensor = (at[i] for at, i in zip(self._at_points, self._pairs[curve], strict=True))
         products = (source * sensor).view(np.float32)
         in_cells = quadrature.astype(np.float32) @ products.reshape(len(quadrature), -1)
         sums = (weights @ self._inverse[curve]).conj().astype(np.complex64).view(np.float32)
         return sums @ in_cells.reshape(-1, sums.shape[1]).T
-
-    @cached_property
-    def _at_points(self) -> list[list[Array]]:
-        values = self._values.astype(np.float32)
-        return [
-            [_times(values, x.astype(np.complex64)) for x in side] for side in (self._sources, self._sensors)
-        ]
 
     def _by_source(self) -> Iterator[tuple[Array, Array, Array]]:
         for index, field in enumerate(self._sources):
