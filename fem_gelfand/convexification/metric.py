@@ -1,4 +1,4 @@
-"""The Gauss-Newton metric without the Hessian's factors, at a cost that is linear in the sources.
+"""The Gauss-Newton metric without the Hessian's factors, by solves whose number is linear in the sources.
 
 The Hessian is AᵀPA + BᵀB, where A is the derivative of N, P the weights of its variation and of |∇a|², and
 B the derivative of the flux's mismatch. With the residual Az as the unknown it becomes P + CᵀC, C = BA⁻¹.
@@ -12,9 +12,10 @@ from dataclasses import dataclass
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.heat_operator import Factorised, Inverse, Swept
 from fem_gelfand.fem.diagonalisation import Diagonalisation
@@ -70,7 +71,12 @@ class LowRankMetric:
                     )
                     found.append(self._informative(source, mismatch, progress))
             self._directions, grams, left_out = zip(*found, strict=True)
-            self._factor = cho_factor(self._joined(grams), lower=True)
+            try:
+                self._factor = cho_factor(self._joined(grams).T, overwrite_a=True)
+            except (np.linalg.LinAlgError, ValueError):
+                raise ConvergenceError(
+                    "Stage 1's metric is singular. Look for extreme values in the input and the settings."
+                ) from None
             failure.pop_all()
         # In the directions left out the Hessian is up to 1 + left_out times this one.
         self.damping = min(1.0, 1.5 / (1 + max(left_out)))
@@ -120,8 +126,13 @@ class LowRankMetric:
         """The lower half of I + Z P⁻¹ Zᵀ for all sources, from its diagonal blocks."""
         shape = self._functional.shape[1:]
         sums = np.concatenate([Z.reshape(len(Z), *shape) @ np.ones(shape[1]) for Z in self._directions])
-        across = total(self._comm, self._of_mean(sums) @ sums.T)
-        return np.where(block_diag(*map(np.ones_like, grams)), block_diag(*grams), across)
+        joined, first = total(self._comm, self._of_mean(sums) @ sums.T), 0
+        for gram in grams:
+            joined[first : first + len(gram), first : first + len(gram)] = gram
+            first += len(gram)
+        # Under extreme weights round-off would make it indefinite.
+        joined[np.diag_indices(first)] += first * np.finfo(float).eps * joined.diagonal().max()
+        return joined
 
     def _covariance(self, blocks: Array, sources: slice = slice(None)) -> Array:
         """P⁻¹, or its part among some `sources`, for (sources, batch, one source's unknowns)."""

@@ -255,6 +255,12 @@ def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
     assert distance(swept.a, factorised.a) < 1e-3
 
 
+@pytest.mark.parametrize("extreme", [{"carleman_exponent": 19}, {"alpha": 1e-25}])
+def test_weights_beyond_double_precision_end_with_a_warning(extreme):
+    result = stage_one(reference.measure("A2", samples=100), nodes=8, max_iterations=5, **extreme)
+    assert not result.converged and "stopped short" in result.warnings[0]
+
+
 @pytest.mark.parametrize("minimiser", ["lbfgs", "descent"])
 def test_plain_minimisers_descend_and_admit_that_they_have_not_converged(minimiser):
     result = stage_one(reference.measure("A2"), minimiser=minimiser, max_iterations=30)
