@@ -223,7 +223,7 @@ def test_stage_one_recovers_the_reference_letter(name, noise, most):
 @pytest.mark.parametrize("sources", [(), (0, 3)])
 def test_far_start_reaches_the_same_coefficient(sources):
     data = survey(*sources) if sources else reference.measure("A10")
-    near, far = stage_one(data), stage_one(data, "random")
+    near, far = (stage_one(data, start, nodes=12) for start in ("coons", "random"))
     assert far.gradient_norms[0] > 10 * near.gradient_norms[0]
     assert far.converged and distance(far.a, near.a) < 1e-3
 

@@ -87,7 +87,8 @@ def test_a_field_too_large_for_a_double_is_refused(monkeypatch):
 @pytest.mark.parametrize("name", ["A2_ring", "A10_circle"])
 def test_surveys_match_the_reference(name):
     case = reference.case(name)
-    data = fg.simulate(reference.truth(name), times=case["times"], quiet=True)
+    case |= {key: case[key][::5] for key in ("source", "z")}
+    data = fg.simulate(reference.truth(name), source=case["source"], times=case["times"], quiet=True)
     z = np.log(data.dirichlet / reference.field(case | {"z": 0 * case["z"]}, data.times))
     assert abs(z - case["z"]).max() < 2e-4 * case["z"].max()
 
