@@ -125,9 +125,9 @@ class CurveFit:
             if abs(late) > self._rise / 2 and self._approach(late) > misfit:
                 self._approach(0.0)
         self._allowed = replace(self._allowed, own=(GAIN, DARK, DELAY, DISTANCE))
-        for _ in range(ROUNDS):
+        for done in range(ROUNDS):
             self.settled = any(self._step(self._allowed) < 0.5 for _ in range(STEPS))
-            if self._reweigh(stated, trusted):
+            if self._reweigh(stated, trusted) or (done > 1 and not self.settled):
                 break
         if not abs(self.x[:, GAIN]).max() < 2 * LARGEST_SIZE:
             raise Lost
@@ -156,6 +156,8 @@ class CurveFit:
 
     def _align(self) -> None:
         delays = self.x[self.faults == "", DELAY]
+        if not (len(delays) and np.isfinite(delays).all()):
+            raise Lost
         self.model.recorder.align(delays.min(), None if self._reference else float(np.median(delays)))
 
     def _step(self, allowed: Allowed) -> float:

@@ -11,12 +11,13 @@ from fem_gelfand.instrument import findings
 from fem_gelfand.instrument.curve_fit import CurveFit, Lost, Stated, size_of
 from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls, lengths
 from fem_gelfand.instrument.curves import flat_faults, live_channels, read_curves
-from fem_gelfand.instrument.heat_record import HeatRecord, Units
+from fem_gelfand.instrument.heat_record import HeatRecord, Shot, Units
 from fem_gelfand.instrument.linearised import Field
 from fem_gelfand.instrument.noise import with_noise
+from fem_gelfand.instrument.noise_law import TAIL
 from fem_gelfand.instrument.recorder import Recorder
 from fem_gelfand.instrument.roughness import estimate_noise
-from fem_gelfand.instrument.slopes import Slopes, read_slopes
+from fem_gelfand.instrument.slopes import read_slopes
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.time_modes import COUNT, TimeModes
@@ -26,6 +27,7 @@ LARGEST_LOG = 3.0
 """An unbounded medium's record is cut where |z| outgrows this. Beyond, one eigenfunction drowns all else."""
 FEWEST = 4
 """Of curves, and of times."""
+UNLIKE_HEAT = "they do not rise and fall as heat from this source would"
 Empty = Callable[[Array], Array]
 
 
@@ -63,8 +65,11 @@ def read_heat(
     for fit in fits:
         faults[tuple(pairs[fit.faults != ""].T)] = fit.faults[fit.faults != ""]
     findings.refuse_misplaced(fits[0])
+    # A free z can follow even a slip of units, but only by being large: from the start, or where a is 0.
+    for fit in fits:
+        if fit.size > LARGEST_LOG * (3 if fit is fits[-1] and fit.settled else 1):
+            raise findings.refusal(UNLIKE_HEAT)
     _check_curves(faults)
-    _check_times(int((abs(fits[-1].bins.signal) > 3).any(0).sum()))
     return _record(data, fits, pairs, rows, faults, free)
 
 
@@ -102,7 +107,9 @@ def _fit(
         try:
             fits.append(CurveFit(model, curves, stated, *fits))
         except Lost:
-            raise findings.refusal("they do not rise and fall as heat from this source would") from None
+            raise findings.refusal(UNLIKE_HEAT) from None
+        if (np.linalg.norm(fits[-1].bins.signal, axis=0) > TAIL).sum() < FEWEST:
+            raise findings.refusal("hardly any heat from this source shows above their noise")
     return fits
 
 
@@ -113,67 +120,58 @@ def _record(
     stretch, kept = float(np.exp(fit.x[0, DIFFUSIVITY])), faults[tuple(pairs.T)] == ""
     duration = stretch * (fit.model.recorder.duration - fit.x[kept, DELAY].min())
     modes = TimeModes(float(duration), stretch * fit.model.modes.onset)
-    sources = np.unique(pairs[kept, 0])
-    fields = [np.flatnonzero(kept & (pairs[:, 0] == source)) for source in sources]
-    face = data.points[:0] if data.neumann_points is None else data.neumann_points
-    face_faults = flat_faults(data.stacked("neumann"))
-    why_no_slopes = findings.why_no_slopes(data, fit)
+    sources, face_faults = np.unique(pairs[kept, 0]), flat_faults(data.stacked("neumann"))
+    shots, sensors = [], []
+    for source in sources:
+        curves = np.flatnonzero(kept & (pairs[:, 0] == source))
+        shot = Shot(curves, None, _trace_fits(data, source, pairs[curves, 1], fit, curves, modes))
+        sensors.append(pairs[curves, 1])
+        if (face_faults[source] == "").any() and not findings.why_no_slopes(data, fit):
+            shot = _with_slopes(shot, data.shot(source), rows, fit, face_faults[source])
+            sensors[-1] = np.r_[sensors[-1], len(data.points) + np.flatnonzero(face_faults[source] == "")]
+        shots.append(shot)
 
-    traces, slopes, survey, signal = [], list[Slopes | None](), [], 0.0
-    for index, (source, curves) in enumerate(zip(sources, fields, strict=True)):
-        one, strength = _trace_fits(data, source, pairs[curves, 1], fit, curves, modes)
-        sensors, found = pairs[curves, 1], None
-        if len(live := np.flatnonzero(face_faults[source] == "")) and not why_no_slopes:
-            unit, shot = length / fit.scale, data.shot(source) if data.source.ndim == 2 else data
-            values, points = data.stacked("neumann")[source][np.ix_(rows, live)].T, face[live] - shot.source
-            floor = unit * estimate_noise(shot, neumann=True)[1]
-            found, face_faults[source, live] = read_slopes(
-                values * unit, points / length, floor, one, fit, curves[0]
-            )
-            one = replace(one, neumann=found.fits)
-            sensors = np.r_[sensors, len(data.points) + np.flatnonzero(face_faults[source] == "")]
-        traces.append(one)
-        slopes.append(found if found is not None and len(found.data) else None)
-        survey.append(np.c_[np.full(len(sensors), index), sensors])
-        signal += strength
-
-    curves, first = np.concatenate(survey), data.sources[0]
-    used, curves[:, 1] = np.unique(curves[:, 1], return_inverse=True)
-    places = (data.sources[sources] - first) / length, (np.r_[data.points, face][used] - first) / length
-    times = np.linspace(0, modes.duration, 41)[1:]
-    power = float(np.mean((np.concatenate([x.dirichlet.coefficients for x in traces]) @ modes(times).T) ** 2))
-    gain = np.mean([fit.unknowns.shared[c[0], GAIN] for c in fields])
-    amplitude = data.amplitude * float(
-        np.exp(gain + sum(np.mean(x.x[kept, GAIN] - x.base[kept, GAIN]) for x in fits[:-1]))
-    )
-    unit = stretch * data.diffusivity / length**2
+    gain = np.mean([fit.unknowns.shared[shot.curves[0], GAIN] for shot in shots])
+    gain += sum(np.mean((run.x - run.base)[kept, GAIN]) for run in fits[:-1])
+    summary = {"amplitude": data.amplitude * float(np.exp(gain)), **findings.noise_summary(data, fit)}
     all_faults = {"dirichlet": faults, "neumann": face_faults}
     return HeatRecord(
-        survey=Survey(data.prism.dimensionless(first), *places, used >= len(data.points), curves),
+        survey=_survey(data, sources, sensors),
         modes=modes,
-        rate=max(x.rate for x in traces),
-        signal=max(signal**0.5, 1.0),
-        unit=unit,
+        unit=stretch * data.diffusivity / length**2,
         warnings=tuple(findings.warnings(data, fits, all_faults, free)),
-        summary={
-            "amplitude": amplitude,
-            **findings.noise_summary(data, fit),
-            "last_time_used": float(data.times[rows[-1]]),
-        },
+        summary=summary | {"last_time_used": float(data.times[rows[-1]])},
         faults=all_faults,
         fit=fit,
-        fields=fields,
-        slopes=slopes,
-        traces=traces,
-        power=power,
+        shots=shots,
         units=Units(length, data.diffusivity, data.background, free),
     )
 
 
+def _survey(data: Measurements, sources: Array, sensors: list[Array]) -> Survey:
+    """From each source's `sensors`, where those of the Neumann data are numbered after the others."""
+    first, length = data.sources[0], data.prism.length
+    every = data.points if data.neumann_points is None else np.r_[data.points, data.neumann_points]
+    used, numbers = np.unique(np.concatenate(sensors), return_inverse=True)
+    pairs = np.c_[np.repeat(np.arange(len(sources)), [len(x) for x in sensors]), numbers]
+    places = (data.sources[sources] - first) / length, (every[used] - first) / length
+    return Survey(data.prism.dimensionless(first), *places, used >= len(data.points), pairs)
+
+
+def _with_slopes(shot: Shot, data: Measurements, rows: Array, fit: CurveFit, faults: Array) -> Shot:
+    """With the Neumann curves of one source's `data`. Those that prove faulty are named in `faults`."""
+    assert data.neumann is not None and data.neumann_points is not None
+    live, unit = np.flatnonzero(faults == ""), data.prism.length / fit.scale
+    values, floor = unit * data.neumann[np.ix_(rows, live)].T, unit * estimate_noise(data, neumann=True)[1]
+    points = (data.neumann_points[live] - data.source) / data.prism.length
+    slopes, faults[live] = read_slopes(values, points, floor, shot.fits, fit, shot.curves[0])
+    return Shot(shot.curves, slopes if len(slopes.data) else None, replace(shot.fits, neumann=slopes.fits))
+
+
 def _trace_fits(
     data: Measurements, source: int, sensors: Array, fit: CurveFit, curves: Array, modes: TimeModes
-) -> tuple[TraceFits, float]:
-    """Without Neumann curves; and the squared norm of z in units of the noise."""
+) -> TraceFits:
+    """Without Neumann curves."""
     ages = (fit.model.recorder.since_source() - np.median(fit.x[:, DELAY])).clip(0)
     weights = fit.bins.signal[curves]
     size = size_of(weights * fit.model.z(fit.unknowns.own[curves], ages[None]), weights)
@@ -184,8 +182,7 @@ def _trace_fits(
     dirichlet = Fits(points, coefficients, precision)
     neumann = Fits(points[:0], np.zeros((0, COUNT)), np.zeros((0, COUNT, COUNT)))
     prism, rate = data.prism.dimensionless(data.sources[source]), float(abs(end - half) * 2 / modes.duration)
-    signal = float(np.einsum("ci,cij,cj->", coefficients, precision, coefficients, optimize=True))
-    return TraceFits(prism, modes, dirichlet, neumann, size, rate), signal
+    return TraceFits(prism, modes, dirichlet, neumann, size, rate)
 
 
 def _moderate(fit: CurveFit) -> int:
@@ -212,7 +209,6 @@ def _check_curves(faults: Array) -> None:
 def _check_times(heard: int) -> None:
     if heard < FEWEST:
         raise InputError(
-            f"Only {heard} times have a positive sample above the noise floor, and the inversion needs "
-            f"{FEWEST}. Check the sign of `dirichlet`, `noise_floor` and the first time, or record "
-            "for longer."
+            f"Only {heard} times have a positive sample, and the inversion needs "
+            f"{FEWEST}. Check the sign of `dirichlet` and the first time, or record for longer."
         )

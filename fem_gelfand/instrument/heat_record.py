@@ -34,37 +34,49 @@ class Units:
 
 
 @dataclass(frozen=True, eq=False)
+class Shot:
+    """One source's curves of the field, by their place in the fit; its Neumann curves; and both as modes."""
+
+    curves: Array
+    slopes: Slopes | None
+    fits: TraceFits
+
+
+@dataclass(frozen=True, eq=False)
 class HeatRecord:
     """Made by `read_heat`.
 
     Attributes:
-        rate: How fast z = ln(u/u0) changes at the end of the record.
-        signal: The norm of z, in units of the noise.
         unit: The user's a for a dimensionless a of 1.
         faults: By "dirichlet" and "neumann", (S, P): a few words on each curve that is left out, or "".
-        fields, slopes, traces: For each source of `survey`: its curves in `fit`, its Neumann curves if any,
-            and the smooth fits of both.
-        power: The mean square of z.
+        shots: One for each source of `survey`.
     """
 
     survey: Survey
     modes: TimeModes
-    rate: float
-    signal: float
     unit: float
     warnings: tuple[str, ...]
     summary: dict[str, Any]
     faults: dict[str, Array]
     fit: CurveFit
-    fields: list[Array]
-    slopes: list[Slopes | None]
-    traces: list[TraceFits]
-    power: float
+    shots: list[Shot]
     units: Units
+
+    @property
+    def rate(self) -> float:
+        """How fast z = ln(u/u0) changes at the end of the record."""
+        return max(shot.fits.rate for shot in self.shots)
+
+    @property
+    def signal(self) -> float:
+        """The norm of z, in units of the noise."""
+        fields = [shot.fits.dirichlet for shot in self.shots]
+        squares = (np.einsum("ci,cij,cj->", x.coefficients, x.precision, x.coefficients) for x in fields)
+        return max(float(sum(squares)) ** 0.5, 1.0)
 
     def fits(self) -> list[TraceFits]:
         """For stage 1, one for each source."""
-        return self.traces
+        return [shot.fits for shot in self.shots]
 
     def observations(self, interpolation: Basis, limit: float) -> Observations:
         """For stage 2.
@@ -78,8 +90,7 @@ class HeatRecord:
             return interpolation(times.clip(0, self.modes.duration))
 
         spanned = [GAIN, DELAY, DISTANCE] + [DARK] * self._may_have_dark()
-        least = np.sqrt(self.power * len(self.survey.pairs) * len(self.fit.model.recorder.times)) / limit
-        least /= np.sqrt(np.diff(self.fit.model.recorder.starts, append=len(self.fit.model.recorder.times)))
+        least = self._model_error(limit)
         data, operator, directions, scatter, samples = [], [], [], 0.0, 0
         for part in self._parts():
             rows, left = part.projection(spanned, least)
@@ -94,12 +105,20 @@ class HeatRecord:
         numbers, terms = self._terms(np.concatenate(data), np.concatenate(directions))
         return Observations(numbers, np.concatenate(operator), terms, scatter, max(samples, 1))
 
+    def _model_error(self, limit: float) -> Array:
+        """(bins,): the deviation of z in each bin at which the whole record's signal is `limit`."""
+        recorder = self.fit.model.recorder
+        coefficients = np.concatenate([shot.fits.dirichlet.coefficients for shot in self.shots])
+        z = coefficients @ self.modes(np.linspace(0, self.modes.duration, 41)[1:]).T
+        shares = np.diff(recorder.starts, append=len(recorder.times)) / len(recorder.times)
+        return rms(z) * np.sqrt(len(self.survey.pairs) / shares) / limit
+
     def _parts(self) -> Iterator[Linearised]:
         """In the order of `survey.pairs`."""
-        for curves, slopes in zip(self.fields, self.slopes, strict=True):
-            yield from (Field.of(self.fit, some) for some in self.fit.model.chunks(curves))
-            if slopes is not None:
-                yield slopes
+        for shot in self.shots:
+            yield from (Field.of(self.fit, some) for some in self.fit.model.chunks(shot.curves))
+            if shot.slopes is not None:
+                yield shot.slopes
 
     def _may_have_dark(self) -> bool:
         """Under relative noise alone, any dark level shows before the signal arrives."""
@@ -110,7 +129,7 @@ class HeatRecord:
     def _terms(self, data: Array, directions: Array) -> tuple[Array, tuple[Term, ...]]:
         """The terms, and the data with each source's strength counted from their mean."""
         fit, units, sources = self.fit, self.units, self.survey.pairs[:, 0]
-        shared, spreads = fit.unknowns.shared[[curves[0] for curves in self.fields]], fit.unknowns.spreads
+        shared, spreads = fit.unknowns.shared[[shot.curves[0] for shot in self.shots]], fit.unknowns.spreads
         arrival, diffusivity = float(np.median(fit.model.distances)) ** 2 / 4, self.unit * units.length**2
         strength = float(shared[:, GAIN].mean())
         if fit.drifts:

@@ -40,13 +40,13 @@ class Linearised(ABC):
     def of_slope(self, basis: Basis) -> Array | None:
         """The same in ∂z/∂x1, or None if there is none."""
 
-    def projection(self, spanned: list[int], least: float) -> tuple[Array, float]:
+    def projection(self, spanned: list[int], least: Array) -> tuple[Array, float]:
         """(curves, numbers, bins), onto the modes and more parameters, and the squares that this leaves out.
 
         It loses nothing but noise, and its numbers have independent noise of variance 1.
 
         Args:
-            least: The least deviation of a bin in the measured quantity, for the error of stage 2's model.
+            least: (bins,): the least deviation of a bin in the measured quantity, for the error of stage 2's model.
         """
         factor = 1 / np.maximum(abs(self.weight) * least, 1)
         columns = self.jacobian[..., [*range(COUNT), *spanned]] * factor[..., None]

@@ -22,9 +22,11 @@ UNSURE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class Slopes(Linearised):
-    """Attributes:
-    times, coupling: (bins,), and ĉ, (curves, bins).
-    fits: Of t ∂z/∂x1, for stage 1.
+    """Curves of the x1-derivative.
+
+    Attributes:
+        times, coupling: (bins,), and ĉ, (curves, bins).
+        fits: Of t ∂z/∂x1, for stage 1.
     """
 
     times: Array
