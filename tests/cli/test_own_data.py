@@ -10,6 +10,7 @@ import pytest
 from ranks import ROOT, on_ranks
 
 import fem_gelfand as fg
+from benchmarks.instruments import record
 from benchmarks.own_data import distance, in_other_units, patchy, quarter_dead
 from benchmarks.reference import measure, score, truth
 from fem_gelfand.cli import main
@@ -72,10 +73,23 @@ def test_overload_values_are_left_out(invert):
 
 
 def test_a_diffusivity_in_the_wrong_unit_is_refused(tmp_path, capsys):
-    replace(measure("A2"), diffusivity=1e3).save(tmp_path / "slip.npz")
+    replace(measure("A2"), diffusivity=10).save(tmp_path / "slip.npz")
     assert main(["invert", str(tmp_path / "slip.npz"), "-o", str(tmp_path), "-q"]) == 2
     message = capsys.readouterr().err
     assert "slip.npz" in message and "`diffusivity`" in message
+
+
+def test_the_how_to_takes_a_photon_counters_files_to_a_picture(invert, tmp_path, monkeypatch):
+    bench = record("A2", "bench")
+    monkeypatch.chdir(tmp_path)
+    files = {"run": bench.dirichlet, "reference": bench.reference, "response": bench.response}
+    for name, values in (files | {"fibres": 20 * bench.points}).items():
+        np.savetxt(f"{name}.txt", values)
+    exec((ROOT / "docs" / "instruments.md").read_text("utf-8").split("```python")[1].split("```")[0], {})
+    axes, a = invert(fg.load("run.npz"), *COARSE)
+    assert score(truth("A2"), [x / 20 for x in axes], 5 * a).error < 0.68
+    fitted = json.loads((tmp_path / "summary.json").read_text())["instrument"]
+    assert fitted["delay"]["value"] == pytest.approx(5 * 0.002, rel=0.1)
 
 
 def test_a_killed_run_goes_on_from_its_last_step_on_another_number_of_ranks(invert, tmp_path, capsys):
