@@ -13,7 +13,17 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from devito import Eq, Function, Grid, Inc, Operator, PrecomputedSparseTimeFunction, SubDomain, TimeFunction, configuration
+from devito import (
+    Eq,
+    Function,
+    Grid,
+    Inc,
+    Operator,
+    PrecomputedSparseTimeFunction,
+    SubDomain,
+    TimeFunction,
+    configuration,
+)
 from scipy import optimize
 
 Array = Any
@@ -39,14 +49,20 @@ class Misfit:
         prism = Prism(grid=grid)
         self.a, self.gradient = (Function(name=name, grid=grid, space_order=0) for name in ("a", "gradient"))
         self.inside = (slice(pad, -pad),) * 2
-        self.fields = S, V = [TimeFunction(name=name, grid=grid, time_order=2, space_order=8) for name in "SV"]
+        self.fields = S, V = [
+            TimeFunction(name=name, grid=grid, time_order=2, space_order=8) for name in "SV"
+        ]
         # Only the prism's waves are kept for all times.
         U0, U = (TimeFunction(name=name, grid=prism, save=steps, space_order=0) for name in ("U0", "U"))
         U0.data[:] = job["incident"]
         # Devito's own interpolation errs by a per cent, so the sensors get Lagrange's weights.
         places, near = (job["points"] - origin) / h, np.arange(-2, 4)
         x = (places % 1)[..., None]
-        powers = np.where(job["slopes"][:, None, None] & np.array([[True], [False]]), (near + 2) * x ** abs(near + 1) / h, x ** (near + 2))
+        powers = np.where(
+            job["slopes"][:, None, None] & np.array([[True], [False]]),
+            (near + 2) * x ** abs(near + 1) / h,
+            x ** (near + 2),
+        )
         self.sensors = PrecomputedSparseTimeFunction(
             name="sensors",
             grid=grid,
@@ -67,7 +83,9 @@ class Misfit:
             Inc(self.gradient, dt**2 * V * U, subdomain=prism),
         ]
         self.forward = Operator(forward + self.sensors.interpolate(S), subs=grid.spacing_map)
-        self.adjoint = Operator(adjoint + self.sensors.inject(V.backward, self.sensors), subs=grid.spacing_map)
+        self.adjoint = Operator(
+            adjoint + self.sensors.inject(V.backward, self.sensors), subs=grid.spacing_map
+        )
         self.steps = {"time_m": 1, "time_M": steps - 2}
 
     def __call__(self, a: Array) -> tuple[float, Array]:
@@ -80,7 +98,9 @@ class Misfit:
         residual = (job["weights"] @ traces[..., None])[..., 0] - job["data"]
         self.sensors.data[:] = (residual[:, None] @ job["weights"])[:, 0].T @ job["means"]
         self.adjoint.apply(**self.steps)
-        return float((residual**2).sum(dtype=float)) / 2, np.array(self.gradient.data[self.inside], float).ravel()
+        return float((residual**2).sum(dtype=float)) / 2, np.array(
+            self.gradient.data[self.inside], float
+        ).ravel()
 
 
 def variation(a: Array, smoothing: float) -> tuple[float, Array]:
@@ -118,7 +138,9 @@ def race(job: dict[str, Array]) -> dict[str, float]:
     options = {"maxcor": int(job["memory"]), "ftol": 0, "gtol": 0}
     with suppress(TimeoutError):
         bounds = optimize.Bounds(0, np.inf)
-        optimize.minimize(objective, 0 * direction, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+        optimize.minimize(
+            objective, 0 * direction, jac=True, method="L-BFGS-B", bounds=bounds, options=options
+        )
     return report
 
 

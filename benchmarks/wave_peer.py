@@ -46,7 +46,14 @@ def problem(data: fg.Measurements, step: float) -> dict[str, Any]:
     r = np.linalg.norm(grid_points(survey.prism.centres((CELLS, CELLS))), axis=1)
     wave = incident(2, r, band.starts[0] + lags[:, None], pulse.width).reshape(-1, CELLS, CELLS)
     arrays = {"weights": weights, "means": band.means.toarray(), "data": observations.data, "incident": wave}
-    grid = {"points": survey.points, "slopes": survey.slopes, "lower": survey.prism.lower, "cell": cell, "step": step, "reach": length / 2 - 0.3}
+    grid = {
+        "points": survey.points,
+        "slopes": survey.slopes,
+        "lower": survey.prism.lower,
+        "cell": cell,
+        "step": step,
+        "reach": length / 2 - 0.3,
+    }
     return {key: value.astype(np.float32) for key, value in arrays.items()} | grid
 
 

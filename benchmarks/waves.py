@@ -1,11 +1,9 @@
-"""The figures of docs/waves.md. Each part rewrites its own table there.
+"""The wave figures of docs/accuracy.md. Each part rewrites its own table there.
 
-python -m benchmarks.waves [solvers] [letters] [shapes] [records] [space]
+python -m benchmarks.waves [solvers] [letters] [shapes] [records] [empty] [space]
 """
 
-import resource
 import sys
-import time
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -15,13 +13,14 @@ from mpi4py import MPI
 from scipy.interpolate import CubicSpline
 
 import fem_gelfand as fg
-from benchmarks import pages, shapes
+from benchmarks import instruments, pages, shapes
 from benchmarks.reference import ROOT, case, measure, score, truth
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.io.atomic import write
 from fem_gelfand.plots.panels import Scale, draw_field, draw_scale, place
+from fem_gelfand.problem.incident import incident_traces
 
-PAGE = ROOT / "docs" / "waves.md"
+PAGE = ROOT / "docs" / "accuracy.md"
 SEEDS = (0, 1, 2)
 Rows = Iterator[list[str]]
 
@@ -42,15 +41,23 @@ def transform_error(data: fg.Measurements, name: str) -> list[str]:
     return [f"{heat.times[0]:.2f} to {heat.times[-1]:.1f}", f"{np.nanmax(error):.0e}"]
 
 
-def invert(data: fg.Measurements, bounds: tuple = (0.0, None), fit_amplitude: bool = False) -> fg.Result:
-    result = fg.invert(data, bounds=bounds, fit_amplitude=fit_amplitude, quiet=True)
+def invert(data: fg.Measurements, bounds: tuple = (0.0, None)) -> fg.Result:
+    result = fg.invert(data, bounds=bounds, quiet=True)
     if not result.converged:
         raise SystemExit(f"An inversion did not converge: {result.warnings}")
     return result
 
 
 def errors(true: fg.Coefficient, result: fg.Result) -> list[str]:
-    return [f"{score(true, result.axes, a).error:.2f}" for a in (result.a_convex, result.a)]
+    stages = result.a_convex, result.a
+    return ["skipped" if a is None else f"{score(true, result.axes, a).error:.2f}" for a in stages]
+
+
+def mean_errors(name: str, noise: float) -> tuple[list[str], Array]:
+    """Of both stages over the seeds, and the first seed's a."""
+    true, results = truth(name), [invert(measure(name, noise, seed)) for seed in SEEDS]
+    found = [[score(true, r.axes, a).error for a in (r.a_convex, r.a)] for r in results]
+    return [f"{x:.2f}" for x in np.mean(found, 0)], results[0].a
 
 
 def solvers() -> Rows:
@@ -70,11 +77,14 @@ def letters() -> Rows:
         true, row = truth(name), [f"`{name}`"]
         shown[name] = [true.a]
         for level in levels:
-            results = [invert(measure(name, level, seed)) for seed in SEEDS]
-            shown[name].append(results[0].a)
-            for field in ("a_convex", "a"):
-                row.append(f"{np.mean([score(true, r.axes, getattr(r, field)).error for r in results]):.2f}")
+            cells, a = mean_errors(name, level)
+            row += cells
+            shown[name].append(a)
         yield row
+    yield [
+        "`SZ2_wave_ring`, four sources",
+        *(x for level in levels for x in mean_errors("SZ2_wave_ring", level)[0]),
+    ]
 
     if MPI.COMM_WORLD.rank == 0:
         figure, scale = Figure(figsize=(7.4, 6.9)), Scale.of(a for row in shown.values() for a in row)
@@ -129,35 +139,31 @@ def records() -> Rows:
         "ends at t = 3.6": samples(data.times <= 3.6),
         "a random 30% of the times": samples(np.random.default_rng(5).random(len(data.times)) < 0.3),
         "an unstated floor of 0.1% of the peak": measure("B2_wave", floor=1e-3),
-        "unknown strength and noise, `--fit-amplitude`": strong,
+        "unknown strength and noise": strong,
+        "starts at t = 2.2, after half of the first arrivals": samples(data.times >= 2.2),
+        "`pulse_width` stated 20% too large": replace(data, pulse_width=0.024),
     }.items():
-        yield [text, *errors(true, invert(record, fit_amplitude=record is strong))]
+        yield [text, *errors(true, invert(record))]
+
+
+def empty() -> Rows:
+    yield ["Trait, with a = 0", "Largest abs(a)"]
+    c = case("A2_wave")
+    c["u"] = incident_traces(c["points"] - c["source"], c["times"], float(c["pulse_width"]))
+    for trait in (instruments.ideal, *instruments.BOTH, instruments.speed, instruments.ricker):
+        a = fg.invert(trait(c, np.random.default_rng(0)), quiet=True).a
+        yield [str(trait.__doc__), f"{abs(a).max():.2f}"]
 
 
 def space() -> Rows:
-    yield [
-        "Case",
-        "Heat times",
-        "Transform, in ln u",
-        "Stage 1",
-        "Final",
-        "Time over a 2-D run",
-        "Peak memory",
-    ]
-    plane = measure("A2_wave")
-    invert(plane)  # Compiles the forms, which is not to be timed.
-    start = time.process_time()
-    invert(plane)
-    unit = time.process_time() - start
-    name = "K3d"
-    true, rng = truth(name), np.random.default_rng(0)
-    data = fg.simulate(true, kind="wave", times=0.01 * np.arange(1, 601), pulse_width=0.08, quiet=True)
+    yield ["Data", "Heat times", "Transform, in ln u", "Stage 1", "Final"]
+    exact = measure("K3d_wave", noise=0.0)
+    yield ["`K3d_wave`", *transform_error(exact, "K3d"), *mean_errors("K3d_wave", 0.01)[0]]
+    true, rng = truth("K3d"), np.random.default_rng(0)
+    data = fg.simulate(true, kind="wave", times=exact.times, pulse_width=exact.pulse_width, quiet=True)
     u, u_x1 = (g * (1 + 0.01 * rng.uniform(-1, 1, g.shape)) for g in (data.dirichlet, data.neumann))
-    start = time.process_time()
     result = invert(replace(data, dirichlet=u, neumann=u_x1, noise=0.01))
-    cost = f"{(time.process_time() - start) / unit:.0f}"
-    memory = f"{resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6:.1f} GB"
-    yield [f"`{name}`", *transform_error(data, name), *errors(true, result), cost, memory]
+    yield ["from `simulate`, with Neumann data", *transform_error(data, "K3d"), *errors(true, result)]
 
 
 def publish(name: str, rows: Rows) -> None:
@@ -167,7 +173,7 @@ def publish(name: str, rows: Rows) -> None:
         if MPI.COMM_WORLD.rank == 0:
             print(*row, sep="\t", flush=True)
     if MPI.COMM_WORLD.rank == 0:
-        pages.publish(PAGE, name, pages.markdown(*done))
+        pages.publish(PAGE, f"wave-{name}", pages.markdown(*done))
 
 
 if __name__ == "__main__":
@@ -176,6 +182,7 @@ if __name__ == "__main__":
         "letters": letters,
         "shapes": other_shapes,
         "records": records,
+        "empty": empty,
         "space": space,
     }
     if unknown := set(sys.argv[1:]) - set(parts):
