@@ -45,7 +45,7 @@ class Misfit:
 
         shape = tuple(n + 2 * pad for n in cells)
         origin, extent = tuple(job["lower"] + h / 2 - pad * h), tuple(h * (n - 1) for n in shape)
-        grid = Grid(shape, extent, origin)
+        grid = Grid(shape, extent, origin, dtype=job["weights"].dtype.type)
         prism = Prism(grid=grid)
         self.a, self.gradient = (Function(name=name, grid=grid, space_order=0) for name in ("a", "gradient"))
         self.inside = (slice(pad, -pad),) * 2
@@ -129,18 +129,17 @@ def race(job: dict[str, Array]) -> dict[str, float]:
         error = float(np.linalg.norm(a - truth.ravel()) / np.linalg.norm(truth))
         report.update(error=min(report["error"], error), evaluations=report["evaluations"] + 1)
         if report["evaluations"] % 200 == 0:
-            print(report, file=sys.stderr)
+            print(f"{report['seconds']:.0f} s: error {report['error']:.3f}", file=sys.stderr)
         if report["error"] <= job["error"] or report["seconds"] >= job["seconds"]:
             raise TimeoutError
         last = time.process_time()
         return value + strength * penalty, gradient + strength * slope.ravel()
 
     options = {"maxcor": int(job["memory"]), "ftol": 0, "gtol": 0}
+    a, bounds = 0 * direction, optimize.Bounds(0, np.inf)
     with suppress(TimeoutError):
-        bounds = optimize.Bounds(0, np.inf)
-        optimize.minimize(
-            objective, 0 * direction, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-        )
+        while True:  # A line search may fail in single precision, and a fresh start then goes on.
+            a = optimize.minimize(objective, a, jac=True, method="L-BFGS-B", bounds=bounds, options=options).x
     return report
 
 

@@ -43,7 +43,7 @@ class Windows:
             scattered wave is as strong as the incident one it is far from linear in a, so each fit
             takes in only a little more of it.
         sizes: (2, T): for values and for slopes, the largest size so far, at each step of a window.
-        units: (S,): of those sizes. They allow for the waves' spreading and for the pulse.
+        units: (S,): of those sizes. They allow for the waves' spreading.
     """
 
     lengths: list[float]
@@ -63,6 +63,9 @@ def windows(record: Record) -> Windows:
     reach = np.bincount(source, np.linalg.norm(survey.offsets(), axis=1), len(survey.sources))
     reach = (reach / np.bincount(source, minlength=len(reach)).clip(1)).clip(0.5)
     units = reach ** ((1 - prism.dim) / 2)
+    # A wavelet shows little of the slow waves whose size this is.
+    slow = [abs(pulse.transform(np.zeros(1), np.arange(9.0))).max() for pulse in record.pulses]
+    seen = units * np.clip(slow, 0.03, 1)
     tau, sizes = step * np.arange(round(length / step) + 2), []
     for slope in (False, True):
         own = np.flatnonzero(survey.slopes[sensor] == slope)
@@ -72,7 +75,7 @@ def windows(record: Record) -> Windows:
         half = int(0.1 / step)
         sums = np.cumsum(np.pad(traces, ((0, 0), (half + 1, half)), "symmetric"), 1)
         smooth = (
-            abs(sums[:, 2 * half + 1 :] - sums[:, : len(tau)]) / (2 * half + 1) / units[source[own], None]
+            abs(sums[:, 2 * half + 1 :] - sums[:, : len(tau)]) / (2 * half + 1) / seen[source[own], None]
         )
         size = np.quantile(smooth, 0.7, axis=0) if len(own) else 0 * tau
         sizes.append(np.maximum.accumulate(size).clip(1e-3))
