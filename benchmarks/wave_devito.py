@@ -41,7 +41,7 @@ class Misfit:
             name = "prism"
 
             def define(self, dimensions: Any) -> dict[Any, Any]:
-                return {d: ("middle", pad, pad) for d in dimensions}
+                return dict.fromkeys(dimensions, ("middle", pad, pad))
 
         shape = tuple(n + 2 * pad for n in cells)
         origin, extent = tuple(job["lower"] + h / 2 - pad * h), tuple(h * (n - 1) for n in shape)

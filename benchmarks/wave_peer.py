@@ -64,7 +64,7 @@ def peer(folder: Path, job: dict[str, Any]) -> dict[str, float]:
         subprocess.run([python, "-m", "pip", "install", "--quiet", PEER, "scipy"], check=True)
     with tempfile.TemporaryDirectory() as scratch:
         np.savez(path := Path(scratch) / "job.npz", **job)
-        command = [python, "-P", Path(__file__).with_name("wave_devito.py"), path]
+        command: list[Path | str] = [python, "-P", Path(__file__).with_name("wave_devito.py"), path]
         threads = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         run = subprocess.run(command, check=True, stdout=subprocess.PIPE, env=os.environ | threads)
     return dict(json.loads(run.stdout))
@@ -81,7 +81,7 @@ def race(folder: Path, patience: float = PATIENCE, tuning: dict[str, Any] = TUNI
     goal = {"truth": means, "error": CLOSE * error, "seconds": patience * seconds}
     weight = result.summary["refinement"]["weight"] * tuning["inflation"]
     theirs = peer(folder, problem(data, tuning["step"]) | tuning | goal | {"weight": weight})
-    end = "reached our error" if theirs["error"] <= goal["error"] else "stopped short of our error"
+    end = "reached our error" if theirs["error"] <= CLOSE * error else "stopped short of our error"
     return [
         ["Solver", "Time over ours", "Error", "End"],
         ["fem-gelfand, both stages", "1", f"{error:.2f}", "converged"],

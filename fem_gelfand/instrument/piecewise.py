@@ -27,7 +27,7 @@ class Piecewise:
         self._coefficients = {0: np.ascontiguousarray((fit @ values[near]).swapaxes(0, 1))}
 
     def __call__(self, x: Array, order: int = 0) -> Array:
-        """At `x`, (..., curves): the derivative of that order, or with a negative one the repeated integral."""
+        """At `x`, (..., curves): the derivative of that order, which for a negative one is an integral."""
         knots, coefficients = self._knots, self._of_order(order)
         piece = (np.searchsorted(knots, x.T).T - 1).clip(0, len(knots) - 2)
         count = coefficients.shape[2]

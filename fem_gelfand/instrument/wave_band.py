@@ -74,9 +74,7 @@ def windows(record: Record) -> Windows:
         # Smoothing in time and the quantile over curves keep the noise of the fronts out.
         half = int(0.1 / step)
         sums = np.cumsum(np.pad(traces, ((0, 0), (half + 1, half)), "symmetric"), 1)
-        smooth = (
-            abs(sums[:, 2 * half + 1 :] - sums[:, : len(tau)]) / (2 * half + 1) / seen[source[own], None]
-        )
+        smooth = abs(sums[:, 2 * half + 1 :] - sums[:, : len(tau)]) / (2 * half + 1) / seen[source[own], None]
         size = np.quantile(smooth, 0.7, axis=0) if len(own) else 0 * tau
         sizes.append(np.maximum.accumulate(size).clip(1e-3))
     strong = tau[sizes[0] > STRONG]
@@ -167,7 +165,7 @@ def _receivers(survey: Survey, top: float) -> tuple[Array, sparse.csr_array]:
 
 
 def _clusters(points: Array, most: int) -> Array:
-    """Labels of at most so many clusters: the widest is halved across its longest side until there are enough."""
+    """Labels of at most so many clusters, made by halving the widest across its longest side."""
     if len(points) <= most:
         return np.arange(len(points))
     labels, spreads = np.zeros(len(points), int), np.zeros(most)
@@ -176,9 +174,8 @@ def _clusters(points: Array, most: int) -> Array:
         x = points[own, points[own].var(0).argmax()]
         labels[own[x > x.mean()]] = new
         for label in (widest, new):
-            spreads[label] = (
-                points[labels == label].var(0).sum() * (labels == label).sum() if label in labels else 0
-            )
+            part = points[labels == label]
+            spreads[label] = len(part) and len(part) * part.var(0).sum()
     return labels
 
 

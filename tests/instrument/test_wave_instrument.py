@@ -12,6 +12,7 @@ from scipy.ndimage import gaussian_filter1d
 from benchmarks.instruments import record
 from benchmarks.reference import measure, truth
 from fem_gelfand.base.errors import InputError
+from fem_gelfand.instrument.piecewise import Piecewise
 from fem_gelfand.instrument.wave import read_wave
 from fem_gelfand.instrument.wave_band import observe, windows
 from fem_gelfand.instrument.wave_record import scattered_record
@@ -109,6 +110,17 @@ def test_true_coefficient_leaves_only_noise_and_faults_are_named(trait):
     right, wrong, found = misfits(make())
     assert 0.1 < right < 1.5 and wrong > 10 * right
     assert [words in text for text in found.warnings] == [True] * bool(words)
+
+
+@pytest.mark.parametrize("order, exact", [(0, np.cos), (1, lambda x: -np.sin(x)), (-1, np.sin)])
+def test_piecewise_cubics_converge_at_their_order(order, exact):
+    x, errors = np.random.default_rng(0).uniform(0, 3, (500, 2)), []
+    for count in (20, 40):
+        knots = np.geomspace(1, 4, count + 1) - 1
+        errors.append(
+            abs(Piecewise(knots, np.cos(knots)[:, None] * [1, 2], 3)(x, order) / [1, 2] - exact(x)).max()
+        )
+    assert np.log2(errors[0] / errors[1]) > 3.6 - max(order, 0)
 
 
 def test_a_survey_with_missing_pairs_and_sources_of_unequal_strength():
