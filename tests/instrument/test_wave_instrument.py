@@ -115,7 +115,7 @@ def test_true_coefficient_leaves_only_noise_and_faults_are_named(trait):
 @pytest.mark.parametrize("order, exact", [(0, np.cos), (1, lambda x: -np.sin(x)), (-1, np.sin)])
 def test_piecewise_cubics_converge_at_their_order(order, exact):
     x, errors = np.random.default_rng(0).uniform(0, 3, (500, 2)), []
-    for count in (20, 40):
+    for count in (80, 160):
         knots = np.geomspace(1, 4, count + 1) - 1
         errors.append(
             abs(Piecewise(knots, np.cos(knots)[:, None] * [1, 2], 3)(x, order) / [1, 2] - exact(x)).max()
