@@ -1,6 +1,6 @@
 """Find two absorbers in a disc of tissue from simulated photon counts, in millimetres and nanoseconds.
 
-python demos/body_disc.py [FOLDER [FIBRES]]
+python demos/body_disc.py [FOLDER]
 """
 
 import sys
@@ -40,11 +40,11 @@ def record(truth: fg.Coefficient, fibres: int) -> fg.Measurements:
     )
 
 
-def main(folder: str = "out/body_disc", fibres: str = "12") -> None:
+def main(folder: Path, fibres: int = 12) -> None:
     from mpi4py import MPI
 
     truth = tissue()
-    result = fg.invert(record(truth, int(fibres)), body=BODY)
+    result = fg.invert(record(truth, fibres), body=BODY)
     result.save(folder, truth)
 
     absorption = TISSUE.absorption_of(result.a)
@@ -53,8 +53,8 @@ def main(folder: str = "out/body_disc", fibres: str = "12") -> None:
         for centre, radius, value in ABSORBERS:
             found = absorption[np.hypot(x1 - centre[0], x2 - centre[1]) < radius].mean()
             print(f"Absorption around {centre}: {found:.4f} /mm; simulated {value}")
-        print(*result.warnings, f"The picture is {Path(folder) / 'result.png'}", sep="\n")
+        print(*result.warnings, f"The picture is {folder / 'result.png'}", sep="\n")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main(Path(sys.argv[1] if len(sys.argv) > 1 else "out/body_disc"))

@@ -29,7 +29,7 @@ MARGIN = 1.1
 """The model runs this much past the record, since the clock may be off."""
 LIMIT = 1e5
 """The signal-to-noise ratio at which the error of z between the model's times equals the noise."""
-SHARES = {2: (1.0, 1.0), 3: (10.0, 10.0)}
+SHARES = {2: (2.0, 2.0), 3: (10.0, 10.0)}
 """Of the rule for the prior's weight. docs/bodies.md says on what they were chosen."""
 CONTACT = 2.0
 """A feature within so many cells of a fibre cannot be told from a fault of that fibre."""

@@ -1,5 +1,7 @@
 """The field in a body against closed forms, and its derivatives against differences."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from bodies import LEAKAGE, POINTS, SOURCES, geometry, in_cube, in_disc, planned
@@ -93,6 +95,19 @@ def test_the_tangent_passes_the_taylor_test_and_the_adjoint_and_rows_are_its_tra
     model.solve(0 * a)
     rows = model.rows(np.arange(len(PAIRS)), weights[:, None])
     assert rows.sum((0, 1)) == pytest.approx(gradient, abs=1e-3 * abs(gradient).max())
+
+
+def test_the_rows_by_the_diffusivity_add_up_to_a_faster_clock_with_less_leakage():
+    found = planned(
+        mesh.create_rectangle(MPI.COMM_SELF, [[-1, -1], [1, 1]], [10, 10]), SOURCES / 2, -POINTS[:1]
+    )
+    model, h = BodyModel(found, 3, np.ones((50, 50), bool), PAIRS[:1] + [2, 0], np.zeros(1)), 1e-4
+    t = np.array([0.03, 0.06, 0.2])
+    rows = model.by_diffusivity()(np.arange(1), model.interpolation(t)[None])
+    model.destroy()
+    faster = replace(found, leakage=found.leakage / (1 + h))
+    change = np.log(curves(faster.diffusion(3), t * (1 + h)) / curves(found.diffusion(3), t))
+    assert rows[0].sum(1) == pytest.approx(change[2, :, 0] / h, abs=0.05)
 
 
 def test_a_coefficient_that_cannot_be_followed_says_so_and_does_no_harm(model):
