@@ -29,7 +29,7 @@ CENTRE, VOLUME, REACH = np.array([0, 0, 10]), 1000, 15
 """Of the phantom's inclusion, in mm; and how far from the centre that is found a is integrated."""
 RUNS = [(run, bound) for run in (1249, 1250, 1251, 1256, 1245) for bound in (0.0, None)] + [(1247, None)]
 HELD_OUT = [(run, 0.0, wavelength) for wavelength in (830, 1030) for run in (1249, 1251, 1256)]
-WEIGHTS = {"Tikhonov": (1e5, 3e5, 1e6), "TV": (100, 300, 1000)}
+WEIGHTS = {"Tikhonov": (3e4, 1e5, 3e5), "TV": (40, 80, 160)}
 
 
 def photons(count: float, seed: int) -> fg.Measurements:

@@ -15,7 +15,7 @@ from fem_gelfand import Measurements, Optics
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import grid_points
 
-CELLS, STEPS = 40, 4
+CELLS, STEPS = 40, 3
 FREQUENCIES = 2 * np.pi * np.array([0.0, 0.15, 0.3, 0.6, 1.0])
 """In 1/ns. Higher ones are lost in the noise of the long curves."""
 
@@ -62,8 +62,10 @@ class Peer:
             if solver == "TV":
                 # Its leading modes carry the same information, and make each iteration cheaper.
                 left = np.linalg.svd(jacobian, full_matrices=False)[0][:, :300]
-                volume = (left.T @ jacobian).T.reshape(CELLS, CELLS, 1, -1)
-                excess = rb.regtv(volume, left.T @ data, weight, maxit=3000, tol=1e-7, adjointtest=False)[0]
+                # Its TV needs two layers at least.
+                volume = (left.T @ jacobian / 2).T.reshape(CELLS, CELLS, 1, -1).repeat(2, axis=2)
+                options = {"maxit": 2000, "innerit": 5, "tol": 1e-7, "adjointtest": False}
+                excess = rb.regtv(volume, left.T @ data, weight, **options)[0].mean(2)
             else:
                 excess = rb.reginv(jacobian, data, weight)
             excess = np.ravel(excess) * self.inside
