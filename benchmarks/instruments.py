@@ -195,7 +195,7 @@ def _row(name: str, trait: Trait, size: float | None = None, seeds: int = 1) -> 
         except fg.InputError:
             return [*words, "", "refuses"]
         errors.append(score(truth(name), result.axes, result.a).error)
-    said = "distrusts" if "do not trust" in " ".join(result.warnings) else "names it" * bool(result.warnings)
+    said = "distrusts" if "trust" in " ".join(result.warnings) else "names it" * bool(result.warnings)
     print(*words, errors, *result.warnings, flush=True)
     return [*words, f"{np.mean(errors):.2f}", said]
 
