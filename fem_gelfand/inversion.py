@@ -164,6 +164,7 @@ def _refined(
     warnings = trust.warnings(
         refined, figures, trust.pinned_share(last.a, _within(parts, limits)), parts.medium
     )
+    warnings += parts.doubts(last.a)
     if not last.settled:
         warnings.append(f"Stage 2 had not settled after {refined.steps} steps.")
     return replace(

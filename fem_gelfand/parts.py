@@ -1,12 +1,13 @@
 """The one place that picks the model, the instrument and the prior for a record."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
 from mpi4py import MPI
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.convexification.coverage import obstacle
 from fem_gelfand.models.model import Model
@@ -52,6 +53,7 @@ class Parts:
         medium: The keys of the record that describe the medium, for a warning.
         shares: The range of the rule for the prior's weight.
         no_convexification: Why stage 1 cannot apply, where that is known without its fits.
+        doubts: From the final a, without units, to warnings that only this kind of record knows.
         identity: What the result depends on beside the record and the settings, for the checkpoint.
     """
 
@@ -62,6 +64,7 @@ class Parts:
     shares: tuple[float, float] = (1.0, 1.0)
     no_convexification: str = ""
     body: Outline | None = None
+    doubts: Callable[[Array], list[str]] = lambda a: []
     identity: dict[str, Any] = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -107,7 +110,9 @@ def pick_parts(
             found.builders,
             "`diffusivity`, `background`, `leakage` or the body",
             no_convexification="it needs an unbounded medium, and this is a body",
+            shares=found.shares,
             body=found.outline,
+            doubts=found.doubts,
             identity={"body": found.digest},
             summary={"body": found.summary},
             warnings=found.warnings,

@@ -119,10 +119,10 @@ class GaussNewton:
                 change = rms(trial - a) / max(rms(trial), rms(a), 1e-300)
                 stuck = slow > 1 and _is_slow(residual, found)
                 return Iterate(trial, found, weight, noise, spectrum, size / noise, change, settled, stuck)
-            if fit.improve():
-                return self._step(fit, a, fit.residual(a), noise, final, slow)
             if final and noise == 1 and promised < NEGLIGIBLE * spectrum.determined(size).sum() / 2:
                 return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
+            if fit.improve():
+                return self._step(fit, a, fit.residual(a), noise, final, slow)
         return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, False, True)
 
 

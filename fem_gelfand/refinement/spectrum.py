@@ -35,11 +35,12 @@ class Spectrum:
         """(m,): how far each mode stands above the noise, from 0 to 1. The sum counts the determined ones."""
         return self.powers / (size**-2 + self.powers)
 
-    def likeliest(self, data: Array) -> float:
-        """The size that has the most evidence in `data`, (m,), to within a factor of 1.2."""
-        sizes = np.geomspace(1e-2, 1e8, 121) / np.sqrt(self.powers[0])
+    def likeliest(self, data: Array) -> tuple[float, float]:
+        """The size with the most evidence in `data`, (m,), and the gain in log-likelihood over a = 0."""
+        sizes = np.r_[0, np.geomspace(1e-2, 1e8, 121)] / np.sqrt(self.powers[0])
         variances = 1 + np.outer(sizes**2, self.powers)
-        return float(sizes[(np.log(variances) + data**2 / variances).sum(1).argmin()])
+        evidence = -(np.log(variances) + data**2 / variances).sum(1) / 2
+        return float(sizes[evidence.argmax()]), float(evidence.max() - evidence[0])
 
     def resolved(self, size: float) -> Array:
         """(N,): the share of each cell's variance that the data explain. It adds up to the same count."""

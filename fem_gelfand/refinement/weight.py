@@ -3,6 +3,7 @@
 import numpy as np
 
 from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.refinement.evidence import DECISIVE
 from fem_gelfand.refinement.priors import Prior
 from fem_gelfand.refinement.spectrum import Spectrum
 
@@ -42,8 +43,11 @@ class WeightRule:
         self.least = max(1.0, abs(residual[0])) / np.sqrt(spectrum.powers[0] * spectrum.jacobian.shape[1])
         self._least_penalty, self._share = prior.least(self.least), shares[1]
         # Noise that is fitted raises R and so lowers β, without end. The data's own size puts a stop to that.
-        likeliest = spectrum.likeliest((residual + spectrum.jacobian @ a.ravel()) / noise) * noise
-        self._most_penalty = prior.least(ROUGHEST * max(likeliest, self.least))
+        likeliest, gain = spectrum.likeliest((residual + spectrum.jacobian @ a.ravel()) / noise)
+        self._most_penalty = prior.least(ROUGHEST * max(noise * likeliest, self.least))
+        if fixed is None and noise == 1 and gain < DECISIVE:
+            # Noise alone explains the data. The faintest visible a now costs more than chance can repay.
+            self._fixed = 10 * DECISIVE / self._least_penalty
 
     def size(self, a: Array) -> float:
         return max(rms(a), self.least)
