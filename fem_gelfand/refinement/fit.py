@@ -78,7 +78,7 @@ class Fit:
         return Spectrum(self._first + self._change(rough, len(self._first)), self._comm)
 
     def improve(self) -> bool:
-        """After a poor step: renew the Jacobian from now on. False if that is no news."""
+        """After a failed step: renew the Jacobian from now on. False if that is no news."""
         news, self._renewing = not self._renewing and self.model.rough(self._a) is not self.model, True
         return news
 

@@ -121,8 +121,8 @@ class GaussNewton:
                 return Iterate(trial, found, weight, noise, spectrum, size / noise, change, settled, stuck)
             if final and noise == 1 and promised < NEGLIGIBLE * spectrum.determined(size).sum() / 2:
                 return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
-            if fit.improve():
-                return self._step(fit, a, fit.residual(a), noise, final, slow)
+        if fit.improve():
+            return self._step(fit, a, fit.residual(a), noise, final, slow)
         return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, False, True)
 
 
