@@ -138,6 +138,7 @@ def pick_parts(
         return model, heat.observations(model.interpolation, limit)
 
     # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
+    most = 2.0 if data.prism.dim == 2 else 1.0
     # The more sources, the better the data tell an intricate shape from a blob, if the prior lets them.
-    shares = max(1 / len(heat.survey.sources), 0.5), 2.0 if data.prism.dim == 2 else 1.0
+    shares = max(1 / len(heat.survey.sources), most / 4), most
     return Parts(heat, cells, [band], "`diffusivity` or `background`", shares)

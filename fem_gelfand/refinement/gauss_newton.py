@@ -107,7 +107,8 @@ class GaussNewton:
                 found = fit.residual(trial)
                 # The strongest modes magnify the model's curvature, which a tiny change of a then mends.
                 for _ in range(3):
-                    if rms(defect := found.modes - expected) < 0.3 * noise:
+                    defect = found.modes - expected
+                    if rms(defect) < 0.3 * noise and (small or defect @ defect < length * promised):
                         break
                     trial = nudge(trial, defect, 0.1 * size / noise)
                     found = fit.residual(trial)
