@@ -137,6 +137,7 @@ def load_body(body: BodyLike, sources: Array, points: Array, grading: Grading, c
     extent = Prism(cells.nodes.min(0), cells.nodes.max(0))
     _check_extent(extent, grading)
     mesh, fibres = cells.mesh(origin, length), np.r_[sources, points]
+    _check_cells(mesh)
     wanted = (fibres - origin) / length
     placed, allowed = _placed(mesh, wanted)
     gaps = np.linalg.norm(placed - wanted, axis=1)
@@ -158,6 +159,13 @@ def _check_extent(body: Prism, grading: Grading) -> None:
             f"The body spans {show(body.lower)} to {show(body.upper)}, but the box and the fibres span "
             f"{show(span.lower)} to {show(span.upper)}. Give both the same units and coordinates."
         )
+
+
+def _check_cells(mesh: Mesh) -> None:
+    cells, dim = np.arange(len(mesh.geometry.dofmaps[0])), mesh.geometry.dim
+    slopes = push_forward(mesh, cells, np.full((len(cells), dim), 1 / (dim + 1)))[1]
+    if flat := int((abs(np.linalg.det(slopes)) <= 1e-12 * abs(slopes).max((1, 2)) ** dim).sum()):
+        raise InputError(f"{flat} of the body's cells are flat, with no area or volume. Mesh it again.")
 
 
 def _check_units(mesh: Mesh, points: Array, origin: Array) -> None:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from types import ModuleType
+from typing import Any
 
 import basix.ufl
 import numpy as np
@@ -25,6 +26,8 @@ CELLS_IN_A_CUBE = {2: 2.3, 3: 4.7}
 """How many simplices of a given size gmsh puts in a square or a cube of that side."""
 CELLS_IN_A_TURN = {2: 24, 3: 12}
 """On a curved surface. Quadratic cells then follow it to 1e-5 and 2e-4 of its radius."""
+FOLDED = 0.05
+"""The ratio of the least Jacobian of a curved cell to its straight one's, below which it is not curved."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,9 +146,24 @@ def _generate(
         _check_count(sum(map(len, mesher.getElements(level)[1])), dim, "would need at least")
 
     if any(model.getType(*x) not in ("Line", "Plane") for x in model.getEntities(dim - 1)):
-        mesher.setOrder(2)
-        if min(mesher.getElementQualities(mesher.getElements(dim)[1][0], "minSJ")) < 0.05:
-            mesher.optimize("HighOrder")
+        _curve(mesher, dim)
+
+
+def _curve(mesher: Any, dim: int) -> None:
+    """Make the cells quadratic, but leave straight those that would fold."""
+    mesher.setOrder(2)
+    _, (tags,), (nodes,) = mesher.getElements(dim)
+    cells, edges = nodes.reshape(len(tags), -1), [(0, 1), (1, 2), (2, 0), (0, 3), (2, 3), (1, 3)]
+    # Straightening a cell bends its neighbours anew. Each round straightens an edge at least.
+    while len(folded := cells[mesher.getElementQualities(tags, "minSJ") < FOLDED]):
+        moved = 0.0
+        for cell in folded:
+            x = np.array([mesher.getNode(node)[0] for node in cell])
+            for node, before, ends in zip(cell[dim + 1 :], x[dim + 1 :], edges, strict=False):
+                mesher.setNode(node, middle := x[list(ends)].mean(0), [])
+                moved += abs(middle - before).sum()
+        if not moved:
+            break
 
 
 def _extract(gmsh: ModuleType, dim: int) -> Cells:

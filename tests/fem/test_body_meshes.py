@@ -9,6 +9,7 @@ from mpi4py import MPI
 from fem_gelfand import InputError
 from fem_gelfand.fem import body_cells
 from fem_gelfand.fem.gmsh_session import gmsh_session
+from fem_gelfand.fem.sensors import push_forward
 from fem_gelfand.problem.prism import Prism
 
 
@@ -64,7 +65,26 @@ def test_the_digest_tells_meshes_apart(tmp_path):
     assert first == again != other
 
 
+def test_curved_cells_that_would_fold_stay_straight(tmp_path):
+    thin = (
+        DISC
+        + "Disk(2) = {0, 0, 0, 0.997}; Rotate {{0, 0, 1}, {0, 0, 0}, 0.1} {Surface{2};} BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
+    )
+    body = planned(geometry(tmp_path, thin), ring(3, 0.998), scale=3).body
+    cells = np.arange(body.cell_count)
+    corners = [np.tile(x, (len(cells), 1)) for x in np.eye(3)[:, 1:]]
+    jacobians = np.array([np.linalg.det(push_forward(body.mesh, cells, X)[1]) for X in corners])
+    assert (jacobians / jacobians[0] > 0).all()
+
+
+def squashed():
+    square = mesh.create_rectangle(MPI.COMM_SELF, [[-1, -1], [1, 1]], [4, 4])
+    square.geometry.x[square.geometry.x[:, 0] == 0.5, 0] = 0
+    return square
+
+
 BAD = {
+    "8 of the body's cells are flat": lambda _: squashed(),
     "does not exist": lambda folder: folder / "absent.geo",
     "Convert it": lambda folder: written(folder / "body.txt", DISC),
     "cannot be read": lambda folder: geometry(folder, "Disk(1) = {0, 0"),
