@@ -45,7 +45,7 @@ class Misfit:
 
         shape = tuple(n + 2 * pad for n in cells)
         origin, extent = tuple(job["lower"] + h / 2 - pad * h), tuple(h * (n - 1) for n in shape)
-        grid = Grid(shape, extent, origin, dtype=job["weights"].dtype.type)
+        grid = Grid(shape, extent, origin)
         prism = Prism(grid=grid)
         self.a, self.gradient = (Function(name=name, grid=grid, space_order=0) for name in ("a", "gradient"))
         self.inside = (slice(pad, -pad),) * 2
@@ -117,9 +117,10 @@ def race(job: dict[str, Array]) -> dict[str, float]:
     misfit, truth, strength = Misfit(job), job["truth"], job["weight"] * job["cell"]
     direction = np.random.default_rng(0).random(truth.size)
     ahead, behind = (misfit(x * direction)[0] for x in (1.02, 0.98))
-    # A race means nothing unless the peer has a true gradient.
+    # A race means nothing unless the peer has a true gradient, and a model that fits the data.
     np.testing.assert_allclose((ahead - behind) / 0.04, misfit(direction)[1] @ direction, rtol=2e-3)
-    report = {"seconds": 0.0, "error": 1.0, "evaluations": 0, "chi2": 2 * misfit(truth)[0] / job["data"].size}
+    np.testing.assert_array_less(2 * misfit(truth)[0] / job["data"].size, 1.5)
+    report = {"seconds": 0.0, "error": 1.0, "evaluations": 0}
     last = time.process_time()
 
     def objective(a: Array) -> tuple[float, Array]:
@@ -128,6 +129,8 @@ def race(job: dict[str, Array]) -> dict[str, float]:
         report["seconds"] += time.process_time() - last
         error = float(np.linalg.norm(a - truth.ravel()) / np.linalg.norm(truth))
         report.update(error=min(report["error"], error), evaluations=report["evaluations"] + 1)
+        if error <= job["near"]:
+            report.setdefault("near", report["seconds"])
         if report["evaluations"] % 200 == 0:
             print(f"{report['seconds']:.0f} s: error {report['error']:.3f}", file=sys.stderr)
         if report["error"] <= job["error"] or report["seconds"] >= job["seconds"]:

@@ -31,7 +31,10 @@ from fem_gelfand.problem.prism import grid_points
 CASE, CELLS, PEER = "A2_wave", 40, "devito==4.8.23"
 PATIENCE, CLOSE = 20, 1.01
 """The peer is stopped at this many times our time, or once its error is within this factor of ours."""
-TUNING = {"step": 0.005, "inflation": 1.0, "smoothing": 0.05, "memory": 30}
+NEAR = 1.05
+"""The time at which it comes within this factor is reported too."""
+TUNING = {"step": 0.01, "inflation": 1.0, "smoothing": 0.02, "memory": 30}
+"""The best of 0.5 to 10 times the weight, smoothings of 0.01 to 0.2, 10 to 100 updates, and both precisions."""
 
 
 def problem(data: fg.Measurements, step: float) -> dict[str, Any]:
@@ -70,7 +73,7 @@ def peer(folder: Path, job: dict[str, Any]) -> dict[str, float]:
     return dict(json.loads(run.stdout))
 
 
-def race(folder: Path, patience: float = PATIENCE, tuning: dict[str, Any] = TUNING) -> list[list[str]]:
+def race(folder: Path, patience: float = PATIENCE) -> list[list[str]]:
     data, true = measure(CASE), truth(CASE)
     for _ in range(2):  # The first run compiles the forms.
         start = time.process_time()
@@ -78,24 +81,21 @@ def race(folder: Path, patience: float = PATIENCE, tuning: dict[str, Any] = TUNI
         seconds = time.process_time() - start
     error = score(true, result.axes, result.a).error
     means: Array = true.a.reshape(CELLS, -1, CELLS, len(true.a) // CELLS).mean((1, 3))
-    goal = {"truth": means, "error": CLOSE * error, "seconds": patience * seconds}
-    weight = result.summary["refinement"]["weight"] * tuning["inflation"]
-    theirs = peer(folder, problem(data, tuning["step"]) | tuning | goal | {"weight": weight})
+    goal = {"truth": means, "error": CLOSE * error, "near": NEAR * error, "seconds": patience * seconds}
+    weight = result.summary["refinement"]["weight"] * TUNING["inflation"]
+    theirs = peer(folder, problem(data, TUNING["step"]) | TUNING | goal | {"weight": weight})
     end = "reached our error" if theirs["error"] <= CLOSE * error else "stopped short of our error"
-    return [
-        ["Solver", "Time over ours", "Error", "End"],
-        ["fem-gelfand, both stages", "1", f"{error:.2f}", "converged"],
-        [
-            f"Devito {PEER.partition('==')[2]} and L-BFGS-B",
-            f"{theirs['seconds'] / seconds:.1f}",
-            f"{theirs['error']:.2f}",
-            f"{end}, after {theirs['evaluations']} gradients",
-        ],
-    ]
+    name = f"Devito {PEER.partition('==')[2]} with L-BFGS-B"
+    rows = [["Solver", "CPU time over ours", "Error"], ["fem-gelfand, both stages", "1", f"{error:.3f}"]]
+    if "near" in theirs:
+        rows.append(
+            [f"{name}, within {NEAR - 1:.0%} of it", f"{theirs['near'] / seconds:.1f}", f"{NEAR * error:.3f}"]
+        )
+    last = f"{name}, {end} after {theirs['evaluations']} gradients"
+    return [*rows, [last, f"{theirs['seconds'] / seconds:.1f}", f"{theirs['error']:.3f}"]]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--peer", type=Path, default=ROOT / "build" / "devito", help="Devito's environment")
-    print(table := pages.markdown(*race(parser.parse_args().peer)))
-    pages.publish(pages.DOCS / "performance.md", "wave-peer", table)
+    print(pages.markdown(*race(parser.parse_args().peer)))

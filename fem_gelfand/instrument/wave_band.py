@@ -121,7 +121,7 @@ def observe(record: Record, windows: Windows, top: float, length: float) -> tupl
     synthesis = whiten @ (spacing / np.pi * tests @ np.exp(np.outer(tau, frequencies)))
     synthesis *= (filters[source] * np.exp(np.outer(late, frequencies)))[:, None]
     data, terms = tested(record.values), wave_terms(record, top, mean, source, tested)
-    band = Band(top, frequencies, means, pairs, starts)
+    band = Band(top, frequencies, means, pairs, starts, len(windows.lengths) > 1)
     return band, Observations(data, synthesis.conj().view(float), terms, 0.0, data.size)
 
 

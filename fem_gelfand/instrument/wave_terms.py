@@ -33,7 +33,8 @@ def wave_terms(
     slope = record.slope + np.gradient(record.values, step, axis=0)
     gain, delay = tested(record.direct) + tested(record.values), -tested(slope) / second
     speed = tested((record.times[:, None] - peaks) * slope) - gain
-    wider = tested(np.gradient(slope, step, axis=0)) * record.width**2
+    # Of the direct wave alone, or this would also mimic the finest detail of a.
+    wider = tested(np.gradient(record.slope, step, axis=0)) * record.width**2
 
     def common(name: str, direction: Array, centre: float, most: float, cause: str) -> Term:
         """What the first arrivals have shown is free."""

@@ -17,8 +17,8 @@ from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import total
 
-RADIANS = 4 / 3
-"""Between nodes at the band's top: 4.7 nodes a wavelength, of which elements of high degree need π."""
+RADIANS = {False: 4 / 3, True: 1.0}
+"""Between nodes at the band's top. High degrees need under 2, and strong scattering needs more nodes."""
 COARSEST = {2: 1 / 16, 3: 1 / 14}
 EDGE = 20.0
 """In radians: what the edges of the prism add to the reach of a band along each axis."""
@@ -38,7 +38,11 @@ class WaveModel(Model):
     """
 
     def __init__(self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm) -> None:
-        prism, points, spacing = survey.prism, survey.points, min(RADIANS / band.top, COARSEST[len(cells)])
+        prism, points, spacing = (
+            survey.prism,
+            survey.points,
+            min(RADIANS[band.strong] / band.top, COARSEST[len(cells)]),
+        )
         self.shape, self._comm, self._frequencies = tuple(cells), comm, band.frequencies
         self._pairs, self._mine = band.pairs, range(comm.rank, len(band.frequencies), comm.size)
 

@@ -19,6 +19,7 @@ class Band:
         means: (receivers, sensors).
         pairs: (curves, 2): each curve's source and receiver.
         starts: (curves,): the time from which its transform counts.
+        strong: Whether the scattered wave grows as large as the incident one.
     """
 
     top: float
@@ -26,6 +27,7 @@ class Band:
     means: sparse.csr_array
     pairs: Array
     starts: Array
+    strong: bool = False
 
     @cached_property
     def sensors_of(self) -> list[Array]:
