@@ -46,7 +46,7 @@ class Linearised(ABC):
         It loses nothing but noise, and its numbers have independent noise of variance 1.
 
         Args:
-            least: (bins,): the least deviation of a bin in the measured quantity, for the error of stage 2's model.
+            least: (bins,): the least deviation in the measured quantity, for the error of stage 2's model.
         """
         factor = 1 / np.maximum(abs(self.weight) * least, 1)
         columns = self.jacobian[..., [*range(COUNT), *spanned]] * factor[..., None]
