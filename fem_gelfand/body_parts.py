@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 from mpi4py import MPI
+from scipy import ndimage
 from scipy.spatial import KDTree
+from scipy.spatial.distance import cdist
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
@@ -32,7 +34,7 @@ LIMIT = 1e5
 SHARES = {2: (2.0, 2.0), 3: (10.0, 10.0)}
 """Of the rule for the prior's weight. docs/bodies.md says on what they were chosen."""
 CONTACT = 2.0
-"""A feature within so many cells of a fibre cannot be told from a fault of that fibre."""
+"""A feature may be a fibre's fault if its peak is within so many cells of it, and its centre twice that."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,10 +60,16 @@ class BodyParts:
 
     def doubts(self, a: Array) -> list[str]:
         """A warning if the strongest feature of a refined coefficient lies right under a fibre."""
-        survey, place = self.record.survey, np.unravel_index(abs(a).argmax(), a.shape)
-        prism, fibres = survey.prism, np.r_[survey.sources, survey.points]
-        in_cells = (fibres - prism.lower) / prism.sides * a.shape - 0.5
-        if not a[place] or np.linalg.norm(in_cells - place, axis=1).min() > CONTACT:
+        survey, peak = self.record.survey, np.unravel_index(abs(a).argmax(), a.shape)
+        if not a[peak]:
+            return []
+        regions = ndimage.label(a / a[peak] > 0.5)[0]
+        centre = np.argwhere(regions == regions[peak]).mean(0)
+        fibres = (
+            np.r_[survey.sources, survey.points] - survey.prism.lower
+        ) / survey.prism.sides * a.shape - 0.5
+        to_peak, to_centre = cdist([peak, centre], fibres)
+        if not ((to_peak <= CONTACT) & (to_centre <= 2 * CONTACT)).any():
             return []
         return [
             "The strongest feature lies right under a fibre, so do not trust the picture: it may show only "
@@ -125,7 +133,7 @@ def _times(data: Measurements) -> tuple[float, float]:
 def _warnings(found: Plan, error: float, measured: Array) -> tuple[str, ...]:
     body = found.body
     # At its peak a curve changes by n times the relative change of its length.
-    lengths = np.linalg.norm(body.sources[:, None] - body.points, axis=-1)[measured]
+    lengths = cdist(body.sources, body.points)[measured]
     facets = found.prism.dim * body.moved / max(np.quantile(lengths, 0.1), body.moved, 1e-300)
     warnings = []
     if error > TOO_COARSE:

@@ -29,7 +29,7 @@ def parts(data, body, comm=MPI.COMM_SELF):
 
 
 def test_the_disc_demo_finds_both_absorbers(tmp_path, capsys):
-    body_disc.main(tmp_path, fibres=5)
+    body_disc.main(tmp_path, fibres=4)
     found = [float(line.split(": ")[1].split()[0]) for line in capsys.readouterr().out.splitlines()[:2]]
     assert found == pytest.approx([0.025, 0.018], rel=0.2)
     result = fg.load_result(tmp_path)
@@ -43,6 +43,7 @@ def test_a_coarse_mesh_is_named_and_so_is_a_spike_under_a_fibre(tmp_path):
     fine = parts(data, geometry(tmp_path))
     assert fine.warnings == ()
     assert not fine.doubts(np.zeros((12, 12))) and not fine.doubts(np.pad([[1.0]], (5, 6)))
+    assert not fine.doubts(1 + np.pad([[0.1]], ((11, 0), (6, 5))))
     assert "under a fibre" in fine.doubts(np.pad([[-1.0]], ((11, 0), (6, 5))))[0]
 
     corners = np.r_[POINTS, SOURCES / 0.9, [[0, 0]]]

@@ -66,10 +66,8 @@ def test_the_digest_tells_meshes_apart(tmp_path):
 
 
 def test_curved_cells_that_would_fold_stay_straight(tmp_path):
-    thin = (
-        DISC
-        + "Disk(2) = {0, 0, 0, 0.997}; Rotate {{0, 0, 1}, {0, 0, 0}, 0.1} {Surface{2};} BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
-    )
+    hole = "Disk(2) = {0, 0, 0, 0.997}; Rotate {{0, 0, 1}, {0, 0, 0}, 0.1} {Surface{2};}"
+    thin = DISC + hole + "BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"
     body = planned(geometry(tmp_path, thin), ring(3, 0.998), scale=3).body
     cells = np.arange(body.cell_count)
     corners = [np.tile(x, (len(cells), 1)) for x in np.eye(3)[:, 1:]]
