@@ -34,7 +34,7 @@ PATIENCE, CLOSE = 20, 1.01
 NEAR = 1.05
 """The time at which it comes within this factor is reported too."""
 TUNING = {"step": 0.01, "inflation": 1.0, "smoothing": 0.02, "memory": 30}
-"""The best of 0.5 to 10 times the weight, smoothings of 0.01 to 0.2, 10 to 100 updates, and both precisions."""
+"""The best of 0.5 to 10 times the weight, smoothings of 0.01 to 0.2, 10 to 100 updates, both precisions."""
 
 
 def problem(data: fg.Measurements, step: float) -> dict[str, Any]:

@@ -11,7 +11,8 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
 from fem_gelfand.convexification.stage import Estimate, convexify
 from fem_gelfand.paper.settings import Printed
-from fem_gelfand.parts import Parts, check_record, pick_parts
+from fem_gelfand.parts.parts import Parts
+from fem_gelfand.parts.pick import check_record, pick_parts
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.problem.settings import Convexification, Refinement, check_bounds, check_choice, check_count

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import LinearOperator
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
-from fem_gelfand.parts import check_record, pick_parts
+from fem_gelfand.parts.pick import check_record, pick_parts
 from fem_gelfand.problem import checks
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.settings import Refinement

@@ -11,7 +11,7 @@ from ranks import on_ranks
 
 import fem_gelfand as fg
 from demos import body_disc, body_solus
-from fem_gelfand.body_parts import body_parts
+from fem_gelfand.parts.body import body_parts
 from fem_gelfand.runtime.progress import Progress
 
 TIMES = np.linspace(0.02, 1, 50)
@@ -81,7 +81,7 @@ def outputs(comm):
         quiet=True,
     )
     found = parts(clean, square, comm)
-    model, observations = found.builders[0]()
+    model, observations = found.bands[0]()
     z = observations.predicted(model.solve(np.eye(12)))
     gradient = model.adjoint(observations.transposed(z)[None])
     model.destroy()
@@ -91,7 +91,7 @@ def outputs(comm):
         "z": (z**2).sum(1),
         "gradient": gradient,
         "patterns": patterns,
-        "digest": int(found.digest[:8], 16),
+        "digest": int(found.identity["body"][:8], 16),
     }
 
 

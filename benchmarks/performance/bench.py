@@ -16,7 +16,7 @@ import numpy as np
 from benchmarks import instruments, reference
 from fem_gelfand.base.arrays import Array
 
-DISC = reference.ROOT / "meshes" / "disc.geo"
+DISC = reference.ROOT / "benchmarks" / "data" / "disc.geo"
 
 
 @dataclass(frozen=True, eq=False)

@@ -26,7 +26,7 @@ from benchmarks import reference
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import nodal_quadrature
 from fem_gelfand.models.ratio import ratio_form
-from fem_gelfand.parts import pick_parts
+from fem_gelfand.parts.pick import pick_parts
 from fem_gelfand.refinement.priors import TotalVariation
 from fem_gelfand.runtime.progress import Progress
 

@@ -52,7 +52,7 @@ def read_wave(data: Measurements, fit_amplitude: bool = False, first_time: float
     try:
         fits, reason = read_heat(heat_data(record, data), exact_noise=True).fits(), ""
     except InputError as error:
-        fits, reason = [], str(error)
+        fits, reason = [], f"the record has no usable transform to heat data. {error}".rstrip(".")
     summary = {
         "amplitude": data.amplitude * record.calibration.strength,
         "speed": record.speed,

@@ -22,7 +22,7 @@ SURPLUS, FEWEST = 12, 3
 For heat their power falls about tenfold from one to the next.
 """
 FAINTEST, FEWEST_MODES = 0.03, 200
-"""Past that many modes, one is dropped if a unit change of a moves it by less than this share of its noise."""
+"""Past that many modes, one goes if a unit change of a moves it by less than this share of its noise."""
 
 
 class Basis:
@@ -54,7 +54,7 @@ class Basis:
         return numbers.T.reshape(len(weights), *self.shape)
 
     def jacobian(self, model: Model, observations: Observations, progress: Progress) -> Array:
-        """(combinations, cells), from the model's rows. Those are formed a few at a time, and never stored."""
+        """(combinations, cells), from the model's rows. Those are formed a few at a time, and not kept."""
         kept, cells = self._within.shape[1], prod(model.shape)
         single = np.zeros((self._across.shape[1], cells), np.float32)
         for block in _blocks(len(self._mine)):

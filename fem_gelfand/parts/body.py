@@ -1,8 +1,6 @@
-"""The model and the instrument of a record that was taken in a bounded body."""
+"""The parts of a record that was taken in a bounded body."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -13,15 +11,17 @@ from scipy.spatial.distance import cdist
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.fem.body import BodyLike
-from fem_gelfand.instrument.heat import HeatRecord, read_heat
+from fem_gelfand.instrument.heat import read_heat
 from fem_gelfand.models.body import BodyModel
 from fem_gelfand.models.body_empty import Empty
 from fem_gelfand.models.body_plan import Plan, plan
 from fem_gelfand.models.body_terms import with_body_terms
 from fem_gelfand.models.model import Model
+from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.problem.result import Outline
+from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
 
@@ -37,46 +37,6 @@ CONTACT = 2.0
 """A feature may be a fibre's fault if its peak is within so many cells of it, and its centre twice that."""
 
 
-@dataclass(frozen=True, eq=False)
-class BodyParts:
-    """What stage 2 needs of a body, the same on every rank.
-
-    Attributes:
-        builders: One function, which makes the model and what it is fitted to. Collective.
-        outline: The body's surface, and which cells lie inside it.
-        digest: Tells one mesh from another.
-    """
-
-    record: HeatRecord
-    builders: list[Callable[[], tuple[Model, Observations]]]
-    outline: Outline
-    digest: str
-    warnings: tuple[str, ...]
-    summary: dict[str, Any]
-
-    @property
-    def shares(self) -> tuple[float, float]:
-        return SHARES[self.outline.inside.ndim]
-
-    def doubts(self, a: Array) -> list[str]:
-        """A warning if the strongest feature of a refined coefficient lies right under a fibre."""
-        survey, peak = self.record.survey, np.unravel_index(abs(a).argmax(), a.shape)
-        if not a[peak]:
-            return []
-        regions = ndimage.label(a / a[peak] > 0.5)[0]
-        centre = np.argwhere(regions == regions[peak]).mean(0)
-        fibres = (
-            np.r_[survey.sources, survey.points] - survey.prism.lower
-        ) / survey.prism.sides * a.shape - 0.5
-        to_peak, to_centre = cdist([peak, centre], fibres)
-        if not ((to_peak <= CONTACT) & (to_centre <= 2 * CONTACT)).any():
-            return []
-        return [
-            "The strongest feature lies right under a fibre, so do not trust the picture: it may show only "
-            "noise, or a change in that fibre's contact with the body."
-        ]
-
-
 def body_parts(
     data: Measurements,
     body: BodyLike | None,
@@ -85,7 +45,7 @@ def body_parts(
     first_time: float,
     comm: MPI.Comm,
     progress: Progress,
-) -> BodyParts:
+) -> Parts:
     """Mesh the body, and read the record against its curves at a = 0. Collective."""
     if data.kind != "heat":
         raise InputError("A body needs heat data, and these are wave data. Leave the body out.")
@@ -115,10 +75,35 @@ def body_parts(
         "mesh_error": error,
         "fibres_moved": float(found.body.moved * length),
     }
-    outline = Outline(*found.body.surface(), inside)
-    return BodyParts(
-        record, [build], outline, found.body.digest(), _warnings(found, error, measured), summary
+    return Parts(
+        record,
+        cells,
+        [build],
+        "`diffusivity`, `background`, `leakage` or the body",
+        SHARES[len(cells)],
+        no_convexification="it needs an unbounded medium, and this is a body",
+        body=Outline(*found.body.surface(), inside),
+        doubts=partial(_doubts, survey),
+        identity={"body": found.body.digest()},
+        summary={"body": summary},
+        warnings=_warnings(found, error, measured),
     )
+
+
+def _doubts(survey: Survey, a: Array) -> list[str]:
+    """A warning if the strongest feature of a refined coefficient lies right under a fibre."""
+    if not a[peak := np.unravel_index(abs(a).argmax(), a.shape)]:
+        return []
+    regions = ndimage.label(a / a[peak] > 0.5)[0]
+    centre = np.argwhere(regions == regions[peak]).mean(0)
+    fibres = (np.r_[survey.sources, survey.points] - survey.prism.lower) / survey.prism.sides * a.shape - 0.5
+    to_peak, to_centre = cdist([peak, centre], fibres)
+    if not ((to_peak <= CONTACT) & (to_centre <= 2 * CONTACT)).any():
+        return []
+    return [
+        "The strongest feature lies right under a fibre, so do not trust the picture: it may show only "
+        "noise, or a change in that fibre's contact with the body."
+    ]
 
 
 def _times(data: Measurements) -> tuple[float, float]:

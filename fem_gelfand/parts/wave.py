@@ -1,16 +1,18 @@
-"""The models and observations of a wave record: bands of rising frequency, in windows of rising length."""
+"""The parts of a wave record: bands of rising frequency, in windows of rising length."""
 
-from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.instrument.wave import WaveRecord
+from fem_gelfand.instrument.wave import WaveRecord, read_wave
 from fem_gelfand.instrument.wave_band import observe
 from fem_gelfand.models.model import Model
 from fem_gelfand.models.wave import WaveModel
+from fem_gelfand.parts.parts import Parts
+from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
+from fem_gelfand.refinement.stage import Band
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
 
@@ -19,9 +21,20 @@ LOWEST, FIRST, HIGHEST = 10.0, {2: 14.0, 3: 10.0}, {2: 48.0, 3: 16.0}
 
 
 def wave_parts(
-    record: WaveRecord, cells: Sequence[int], comm: MPI.Comm, progress: Progress
-) -> list[Callable[[], tuple[Model, Observations]]]:
-    """To be fitted one after the other. Each is built, collectively, only when its turn comes."""
+    data: Measurements,
+    cells: tuple[int, ...],
+    fit_amplitude: bool,
+    first_time: float,
+    comm: MPI.Comm,
+    progress: Progress,
+) -> Parts:
+    """Collective."""
+    record = on_root(comm, lambda: read_wave(data, fit_amplitude, first_time))
+    bands = _bands(record, cells, comm, progress)
+    return Parts(record, cells, bands, "`speed` or the pulse", no_convexification=record.no_stage_1)
+
+
+def _bands(record: WaveRecord, cells: tuple[int, ...], comm: MPI.Comm, progress: Progress) -> list[Band]:
     scattered, dim, lengths = record.scattered, len(cells), record.windows.lengths
     # Above one radian a cell the cells' own edges would show; the pulse and the sampling have limits too.
     per_length = float(np.prod(cells)) ** (1 / dim)

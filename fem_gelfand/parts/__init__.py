@@ -1,0 +1,1 @@
+"""The one place that picks the model, the instrument and the prior for a record."""

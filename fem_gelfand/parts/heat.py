@@ -1,0 +1,31 @@
+"""The parts of a heat record from an unbounded medium."""
+
+from mpi4py import MPI
+
+from fem_gelfand.instrument.heat import read_heat
+from fem_gelfand.models.heat import HeatModel, resolution_for
+from fem_gelfand.models.model import Model
+from fem_gelfand.models.ratio_space import Clock
+from fem_gelfand.parts.parts import Parts
+from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.problem.observations import Observations
+from fem_gelfand.runtime.parallel import on_root
+
+
+def heat_parts(
+    data: Measurements, cells: tuple[int, ...], fit_amplitude: bool, first_time: float, comm: MPI.Comm
+) -> Parts:
+    """Collective."""
+    record = on_root(comm, lambda: read_heat(data, fit_amplitude, first_time))
+
+    def band() -> tuple[Model, Observations]:
+        resolution, limit = resolution_for(record.survey, record.signal)
+        clock = Clock(record.modes.duration, record.modes.onset, record.rate, resolution.steps)
+        model = HeatModel(record.survey, cells, clock, resolution, comm)
+        return model, record.observations(model.interpolation, limit)
+
+    # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
+    most = 2.0 if data.prism.dim == 2 else 1.0
+    # The more sources, the better the data tell an intricate shape from a blob, if the prior lets them.
+    shares = max(1 / len(record.survey.sources), most / 4), most
+    return Parts(record, cells, [band], "`diffusivity` or `background`", shares)
