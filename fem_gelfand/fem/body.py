@@ -4,6 +4,7 @@ import hashlib
 import os
 from dataclasses import dataclass
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 from dolfinx import geometry
@@ -18,7 +19,7 @@ from fem_gelfand.problem.checks import show
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.runtime.parallel import on_root
 
-BodyLike = str | os.PathLike | Mesh
+BodyLike: TypeAlias = str | os.PathLike | Mesh
 """A gmsh geometry or mesh by its path, or a DOLFINx mesh."""
 
 SLACK = 0.01

@@ -10,7 +10,7 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument import findings
 from fem_gelfand.instrument.curve_fit import CurveFit, Lost, Stated, size_of
 from fem_gelfand.instrument.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls, lengths
-from fem_gelfand.instrument.curves import flat_faults, live_channels, read_curves
+from fem_gelfand.instrument.curves import flat_faults, live_channels, read_curves, spread
 from fem_gelfand.instrument.heat_record import HeatRecord, Shot, Units
 from fem_gelfand.instrument.linearised import Field
 from fem_gelfand.instrument.noise import with_noise
@@ -53,6 +53,8 @@ def read_heat(
     used = (data.times >= first_time) | (first_time <= 0)
     rows = np.flatnonzero(np.logical_and.reduce([used, *map(live_channels, runs)]))
     pairs = np.argwhere(faults == "")
+    if empty is None:
+        rows = _before_runaway(data, runs[0], pairs, rows)
     free = fit_amplitude or data.noise_model == "counts" or data.response is not None or len(runs) > 1
     body = None if empty is None else (empty, np.zeros(faults.shape) if empty_error is None else empty_error)
     if len(rows) < 2 * COUNT and data.noise_model != "counts" and not exact_noise:
@@ -183,6 +185,22 @@ def _trace_fits(
     neumann = Fits(points[:0], np.zeros((0, COUNT)), np.zeros((0, COUNT, COUNT)))
     prism, rate = data.prism.dimensionless(data.sources[source]), float(abs(end - half) * 2 / modes.duration)
     return TraceFits(prism, modes, dirichlet, neumann, size, rate)
+
+
+@np.errstate(all="ignore")
+def _before_runaway(data: Measurements, run: Array, pairs: Array, rows: Array) -> Array:
+    """Without the late `rows` in which a strong a makes the curves grow past what a fit can follow.
+
+    The growth from half a time to that time depends on no gain, and late in a record hardly on the clock.
+    """
+    some = pairs[spread(len(pairs), 64)]
+    delays = ((data.points[some[:, 1]] - data.sources[some[:, 0]]) ** 2).sum(1) / (4 * data.diffusivity)
+    times, values = data.times[rows], run[some[:, 0], rows[:, None], some[:, 1]]
+    half = np.searchsorted(times, times / 2)
+    # Neither the rise of u0 nor a background that absorbs less than stated counts.
+    rise = np.outer(1 / times[half] - 1 / times, delays) + data.background * (times - times[half])[:, None]
+    wild = (np.log(values / values[half]) - rise.clip(0) > 2 * LARGEST_LOG).mean(1) > 0.5
+    return rows[: max(int(np.flatnonzero(~wild).max(initial=0)) + 1, 3 * FEWEST)]
 
 
 def _moderate(fit: CurveFit) -> int:

@@ -70,10 +70,10 @@ def heat_data(record: Record, data: Measurements) -> Measurements:
     values *= amplitude / length ** (survey.prism.dim + slopes)
     traces[survey.pairs[:, 0], :, survey.pairs[:, 1]] = np.where(usable, values, np.nan).T
     traces = traces.reshape(*data.source.shape[:-1], len(t), -1)
-    face = (data.neumann_points, traces[..., count:]) if usable[:, slopes].any() else (None, None)
+    face, flux = (data.neumann_points, traces[..., count:]) if usable[:, slopes].any() else (None, None)
     return Measurements(
         "heat", data.lower, data.upper, data.source, data.points, t * (length / record.speed) ** 2,
-        traces[..., :count], *face, noise=float(np.sqrt(3) * level), noise_floor=0.0,
+        traces[..., :count], face, flux, noise=float(np.sqrt(3) * level), noise_floor=0.0,
         diffusivity=record.speed**2, amplitude=amplitude,
     )  # fmt: skip
 

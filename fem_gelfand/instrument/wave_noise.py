@@ -29,7 +29,8 @@ def with_noise(data: Measurements, curves: Curves) -> tuple[Curves, Noise, list[
     What the user states stands, unless the roughness of the curves contradicts it.
     """
     errors, levels = _roughness(curves)
-    noise, floor, laws, warnings = np.zeros_like(curves.noise), np.zeros_like(curves.floor), [], []
+    noise, floor, warnings = np.zeros_like(curves.noise), np.zeros_like(curves.floor), []
+    laws: list[Noise] = []
     for own in (~curves.slopes, curves.slopes):
         relative, least = _law(*(x[:, own] * curves.units[own] for x in (errors, levels)))
         if data.noise is not None:

@@ -216,7 +216,7 @@ def short_runs(comm):
 
 def test_two_ranks_give_the_answer_of_one(tmp_path):
     script = (
-        "import sys, numpy, test_printed as t; comm = t.MPI.COMM_WORLD;"
+        "import sys, numpy, paper.test_printed as t; comm = t.MPI.COMM_WORLD;"
         "numpy.save(f'{sys.argv[1]}/{comm.rank}.npy', t.short_runs(comm))"
     )
     run = on_ranks(2, "-c", script, tmp_path)

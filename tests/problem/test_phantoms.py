@@ -73,7 +73,7 @@ def test_bad_phantoms_are_refused(arguments, cause):
         ({"a": [[1, np.inf]]}, "finite"),
         ({"a": [[1j]]}, "complex"),
         ({"source": [0.5, 0.5]}, "inside"),
-        ({"points": [[0.5, 0.5]]}, "off the boundary"),
+        ({"points": [[0.5, 0.5]]}, "inside the boundary"),
     ],
 )
 def test_bad_coefficients_are_refused(change, cause):

@@ -162,7 +162,7 @@ def coarse_traces(dim):
 
 def test_two_ranks_give_the_traces_of_one(tmp_path):
     code = (
-        "import mpi4py.MPI, numpy as np, test_heat as t\n"
+        "import mpi4py.MPI, numpy as np, simulation.test_heat as t\n"
         f"for dim in 2, 3: np.save(f'{tmp_path}/{{dim}}-{{t.COMM.rank}}', t.coarse_traces(dim))"
     )
     run = on_ranks(2, "-c", code)

@@ -87,7 +87,7 @@ def short_run(comm):
 
 def test_two_ranks_give_the_traces_of_one(tmp_path):
     script = (
-        "import sys, numpy, test_mollified as t; comm = t.MPI.COMM_WORLD;"
+        "import sys, numpy, simulation.test_mollified as t; comm = t.MPI.COMM_WORLD;"
         "numpy.save(f'{sys.argv[1]}/{comm.rank}.npy', t.short_run(comm))"
     )
     run = on_ranks(2, "-c", script, tmp_path)
