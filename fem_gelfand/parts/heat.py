@@ -27,5 +27,7 @@ def heat_parts(
     # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
     most = 2.0 if data.prism.dim == 2 else 1.0
     # The more sources, the better the data tell an intricate shape from a blob, if the prior lets them.
-    shares = max(1 / len(record.survey.sources), most / 4), most
+    count = len(record.survey.sources)
+    # In the paper's own experiment, one source with Neumann data, easing the prior lost more than it won.
+    shares = most if count == 1 and record.survey.slopes.any() else max(1 / count, most / 4), most
     return Parts(record, cells, [band], "`diffusivity` or `background`", shares)
