@@ -16,7 +16,7 @@ from fem_gelfand.refinement.weight import WeightRule
 TOLERANCE = 0.03
 """Of the relative change of a in the last step."""
 NEGLIGIBLE = 0.05
-"""Noise moves the merit by ½ a determined mode. A failed step that promised this share of that is moot."""
+"""Noise scatters the merit by ½ a determined mode. A step that promises this share of that is tried once."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -80,7 +80,10 @@ class GaussNewton:
                 a = (a / 2).clip(*self.solver.bounds)
         return a, fit.residual(a)
 
-    def _step(self, fit: Fit, a: Array, residual: Residual, noise: float, final: bool, slow: int) -> Iterate:
+    def _step(
+        self, fit: Fit, a: Array, residual: Residual, noise: float, final: bool, slow: int, safe: bool = False
+    ) -> Iterate:
+        """With `safe`, the Jacobian's product with the present residual is exact: the step goes downhill."""
         spectrum, solver, prior = fit.linearise(), self.solver, self.solver.prior
         jacobian, r = spectrum.jacobian, residual.modes
         rule = WeightRule(self.weight, self.shares, prior, spectrum, a, r, noise)
@@ -88,9 +91,10 @@ class GaussNewton:
         target, twin, weight = solver.solve(a, rule, 5e-3)
         if final and (noise == 1 or slow):
             # The minimiser feels the Jacobian by the residual that it leaves: make that product exact.
-            left = solver.residual(twin)
-            left /= max(np.linalg.norm(left), 1e-300)
+            left = r if safe else solver.residual(twin)
+            left = left / max(np.linalg.norm(left), 1e-300)
             solver.correct(left, fit.gradient(left))
+            rule.keep_share()
             # A long step will be followed by another, and need not be precise.
             target, twin, weight = solver.solve(
                 target, rule, max(4e-4, rms(target - a) / rule.size(target) / 150)
@@ -101,7 +105,9 @@ class GaussNewton:
         small = rms(direction) <= TOLERANCE * size + rule.least / 10
         merit, predicted = r @ r / 2 + weight * prior(a), solver.predicted(direction)
         promised = merit - (r - predicted) @ (r - predicted) / 2 - weight * prior(a + direction)
-        for length in 0.5 ** np.arange(7):
+        close = final and noise == 1
+        scatter = spectrum.determined(size).sum() / 2 if close else 0.0
+        for length in 0.5 ** np.arange(3 if promised < scatter else 7):
             trial, expected = (a + length * direction).clip(*self.solver.bounds), r - length * predicted
             try:
                 found = fit.residual(trial)
@@ -120,11 +126,12 @@ class GaussNewton:
                 change = rms(trial - a) / max(rms(trial), rms(a), 1e-300)
                 stuck = slow > 1 and _is_slow(residual, found)
                 return Iterate(trial, found, weight, noise, spectrum, size / noise, change, settled, stuck)
-            if final and noise == 1 and promised < NEGLIGIBLE * spectrum.determined(size).sum() / 2:
+            if close and promised < NEGLIGIBLE * scatter:
                 return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
-        if fit.improve():
-            return self._step(fit, a, fit.residual(a), noise, final, slow)
-        return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, False, True)
+        if (news := fit.improve()) or (close and not safe):
+            return self._step(fit, a, fit.residual(a), noise, final, slow, not news)
+        settled = bool(close and promised < scatter)
+        return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, settled, not settled)
 
 
 def _is_slow(before: Residual, after: Residual) -> bool:

@@ -49,6 +49,10 @@ class WeightRule:
             # Noise alone explains the data. The faintest visible a now costs more than chance can repay.
             self._fixed = 10 * DECISIVE / self._least_penalty
 
+    def keep_share(self) -> None:
+        """From now on. A corrected Jacobian predicts the size of the residual too poorly to decide it."""
+        self._shares = self._share, self._share
+
     def size(self, a: Array) -> float:
         return max(rms(a), self.least)
 
