@@ -10,6 +10,7 @@ from benchmarks.pages import markdown as table
 from benchmarks.performance.bench import Bench, Inversion
 from benchmarks.performance.release import release
 from benchmarks.performance.scaling import scaling
+from benchmarks.performance.wave_peer import race
 
 PATIENCE = 20
 """A peer is stopped at this many times our time."""
@@ -104,6 +105,17 @@ a difference. Its clock runs only while it minimises, and its error is the least
 Its optimiser is L-BFGS-B with 10 updates, and it is given the weight that stage 2 chose. At 100 gradients
 that was the best of what we tried: 5 to 100 updates, 1 to 300 times the weight, smoothings of the prior from
 0.01 to 0.2, and truncated Newton (TNC). Most of its time is symbolic work in the adjoint steps."""
+
+
+def devito(bench: Bench) -> str:
+    """Waves against Devito"""
+    rows = race(bench.peer.with_name("devito"), 1 if bench.small else PATIENCE)
+    return f"""{table(*rows)}
+
+The case is `A2_wave`. The peer (`benchmarks/performance/wave_devito.py`) solves for the scattered wave by finite
+differences, and has our whitened data, total variation, weight and bound. Its tuning was the best of 0.5 to 10
+times the weight, smoothings of the prior from 0.01 to 0.2, 10 to 100 updates, and both precisions.
+[Bodies](bodies.md) has the race against redbirdpy."""
 
 
 def lbfgs(bench: Bench) -> str:
@@ -215,5 +227,17 @@ The errors are against the reference traces, on one rank."""
 
 SECTIONS: dict[str, Callable[[Bench], str]] = {
     section.__name__: section
-    for section in (commands, release, peer, lbfgs, ranks, scaling, grid, oversubscribed, sweep, forward)
+    for section in (
+        commands,
+        release,
+        peer,
+        devito,
+        lbfgs,
+        ranks,
+        scaling,
+        grid,
+        oversubscribed,
+        sweep,
+        forward,
+    )
 }

@@ -1,12 +1,9 @@
 """The race of a 2-D wave inversion against Devito, with the same data, prior and bound.
 
-python -m benchmarks.wave_peer [--peer FOLDER]
-
 The peer is given what our instrument makes of the record: the exact direct wave, the whitened band, and
 the weight of the total variation. It is installed in an environment of its own.
 """
 
-import argparse
 import json
 import os
 import subprocess
@@ -20,8 +17,7 @@ import numpy as np
 from mpi4py import MPI
 
 import fem_gelfand as fg
-from benchmarks import pages
-from benchmarks.reference import ROOT, measure, score, truth
+from benchmarks.reference import measure, score, truth
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.instrument.wave import read_wave
 from fem_gelfand.instrument.wave_band import observe
@@ -34,7 +30,6 @@ PATIENCE, CLOSE = 20, 1.01
 NEAR = 1.05
 """The time at which it comes within this factor is reported too."""
 TUNING = {"step": 0.01, "inflation": 1.0, "smoothing": 0.02, "memory": 30}
-"""The best of 0.5 to 10 times the weight, smoothings of 0.01 to 0.2, 10 to 100 updates, both precisions."""
 
 
 def problem(data: fg.Measurements, step: float) -> dict[str, Any]:
@@ -93,9 +88,3 @@ def race(folder: Path, patience: float = PATIENCE) -> list[list[str]]:
         )
     last = f"{name}, {end} after {theirs['evaluations']} gradients"
     return [*rows, [last, f"{theirs['seconds'] / seconds:.1f}", f"{theirs['error']:.3f}"]]
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--peer", type=Path, default=ROOT / "build" / "devito", help="Devito's environment")
-    print(pages.markdown(*race(parser.parse_args().peer)))
