@@ -112,9 +112,9 @@ def devito(bench: Bench) -> str:
     rows = race(bench.peer.with_name("devito"), 1 if bench.small else PATIENCE)
     return f"""{table(*rows)}
 
-The case is `A2_wave`. The peer (`benchmarks/performance/wave_devito.py`) solves for the scattered wave by finite
-differences, and has our whitened data, total variation, weight and bound. Its tuning was the best of 0.5 to 10
-times the weight, smoothings of the prior from 0.01 to 0.2, 10 to 100 updates, and both precisions.
+The case is `A2_wave`. The peer (`benchmarks/performance/wave_devito.py`) solves for the scattered wave by
+finite differences, and has our whitened data, total variation, weight and bound. Its tuning was the best of
+0.5 to 10 times the weight, smoothings of the prior from 0.01 to 0.2, 10 to 100 updates, and both precisions.
 [Bodies](bodies.md) has the race against redbirdpy."""
 
 
@@ -225,19 +225,8 @@ def forward(bench: Bench) -> str:
 The errors are against the reference traces, on one rank."""
 
 
+RACES = (release, peer, devito, lbfgs)
 SECTIONS: dict[str, Callable[[Bench], str]] = {
     section.__name__: section
-    for section in (
-        commands,
-        release,
-        peer,
-        devito,
-        lbfgs,
-        ranks,
-        scaling,
-        grid,
-        oversubscribed,
-        sweep,
-        forward,
-    )
+    for section in (commands, *RACES, ranks, scaling, grid, oversubscribed, sweep, forward)
 }

@@ -3,7 +3,7 @@
 S_tt = ΔS + a(S + U0) has finite differences of order 8 on the centres of a's cells, on a grid so wide that
 nothing returns from its edge in time. The gradient comes from the adjoint equation, and L-BFGS-B minimises.
 
-    python benchmarks/wave_devito.py JOB.npz
+    python benchmarks/performance/wave_devito.py JOB.npz
 """
 
 import json
