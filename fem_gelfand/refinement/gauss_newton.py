@@ -91,7 +91,7 @@ class GaussNewton:
         target, twin, weight = solver.solve(a, rule, 5e-3)
         if final and (noise == 1 or slow):
             # The minimiser feels the Jacobian by the residual that it leaves: make that product exact.
-            left = r if safe else solver.residual(twin)
+            left = r if safe else solver.left_over()
             left = left / max(np.linalg.norm(left), 1e-300)
             solver.correct(left, fit.gradient(left))
             rule.keep_share()

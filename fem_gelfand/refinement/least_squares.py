@@ -60,6 +60,10 @@ class LeastSquares:
     def residual(self, x: Array) -> Array:
         return self._residual - self.predicted(x - self._origin)
 
+    def left_over(self) -> Array:
+        """The `residual` of the last solve's twin, without the round-off that the strongest modes magnify."""
+        return self._ridge.residual()
+
     def solve(
         self, a: Array, rule: Callable[[Array, Array | None], tuple[float, float]], tolerance: float
     ) -> tuple[Array, Array, float]:
@@ -149,12 +153,17 @@ class _Ridge:
 
     def centre(self, guess: Array, penalty: float) -> None:
         """Solve for one guess in double precision. Later ones differ little, and single precision serves."""
-        self._guess, self._root = guess.ravel(), shifted_root(self._gram, penalty)
+        self._guess, self._root, self._penalty = guess.ravel(), shifted_root(self._gram, penalty), penalty
         self._correction = self._back(self._matrix, self._data - self._forth(self._matrix, self._guess))
 
     def __call__(self, guess: Array) -> Array:
-        back = self._back(self._single, self._forth(self._single, guess.ravel() - self._guess))
+        self._last = guess.ravel()
+        back = self._back(self._single, self._forth(self._single, self._last - self._guess))
         return guess + (self._correction - back).reshape(guess.shape)
+
+    def residual(self) -> Array:
+        """At the last x, from its dual variables, in which nothing cancels."""
+        return self._penalty * _solved(self._root, self._data - self._forth(self._matrix, self._last))
 
     def _forth(self, matrix: Array, x: Array) -> Array:
         return total(self._comm, matrix @ x.astype(matrix.dtype) + self._left * (self._right @ x))

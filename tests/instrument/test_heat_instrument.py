@@ -252,10 +252,11 @@ def test_a_source_with_no_usable_curve_is_left_out():
     assert len(heat.fits()) == len(heat.survey.sources) == heat.survey.pairs[-1, 0] + 1 == 7
 
 
-def test_a_record_is_cut_where_z_outgrows_3():
+@pytest.mark.parametrize("rate", [5, 15])
+def test_a_record_is_cut_where_z_outgrows_3(rate):
     data = record("A2", "ideal")
-    heat = read_heat(replace(data, dirichlet=data.dirichlet * np.exp(5 * data.times)[:, None]))
-    assert 0.5 < heat.summary["last_time_used"] == heat.modes.duration < 0.62
+    heat = read_heat(replace(data, dirichlet=data.dirichlet * np.exp(rate * data.times)[:, None]))
+    assert 2.5 / rate < heat.summary["last_time_used"] == heat.modes.duration < 3.1 / rate
 
 
 @pytest.mark.parametrize(

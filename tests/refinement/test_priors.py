@@ -55,6 +55,16 @@ def test_no_change_within_the_bounds_improves_on_the_solution(name, seed, cells,
     assert objective(a) <= min(map(objective, (a + changes).clip(low, 1))) + 1e-4
 
 
+def test_the_residual_that_is_left_balances_the_prior_however_strong_the_modes():
+    rng, prior = np.random.default_rng(0), Smooth(np.ones(2), (12, 12))
+    jacobian = np.geomspace(1e5, 1e-2, 40)[:, None] * rng.standard_normal((40, 144))
+    solver, zero = LeastSquares(prior, (-np.inf, np.inf), SELF), np.zeros((12, 12))
+    solver.pose(jacobian, jacobian @ rng.uniform(size=144) + rng.standard_normal(40), zero)
+    a = solver.solve(zero, lambda *_: (5.0, 1.0), 1e-3)[0]
+    pull = 5 * prior.differences.transposed(prior.differences(a)).ravel()
+    assert np.linalg.norm(solver.left_over() @ jacobian - pull) < 0.02 * np.linalg.norm(pull)
+
+
 def test_the_smooth_prior_suits_a_smooth_bump_better():
     x, y = np.meshgrid(*[(np.arange(80) + 0.5) / 80] * 2, indexing="ij")
     true = fg.Coefficient(3 * np.exp(-((x - 0.45) ** 2 + (y - 0.55) ** 2) / 0.05), (1, 1), (2, 2))
