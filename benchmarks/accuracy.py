@@ -1,14 +1,12 @@
 """Writes the tables of docs/accuracy.md: python -m benchmarks.accuracy [TABLE ...]"""
 
-from argparse import ArgumentParser
-from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks import reference, shapes
-from benchmarks.pages import DOCS, markdown, publish
+from benchmarks.pages import Rows, renew
 
 SEEDS = (0, 1, 2)
 PLANE = [("A2", 0), ("A2", 0.001), ("A2", 0.01), ("A10", 0), ("A10", 0.01), ("B2", 0.01), ("Omega2", 0.01)]
@@ -32,21 +30,19 @@ def error(name: str, results: list[fg.Result], field: str = "a") -> str:
     return f"{mean:.3f}" + ("†" if field == "a" and any(r.warnings for r in results) else "")
 
 
-def stages(cases: list[tuple[str, float]]) -> str:
-    rows = []
+def stages(cases: list[tuple[str, float]]) -> Rows:
+    yield "Case", "Noise", "Stage 1", "Stage 2", "Integral", "χ²"
     for name, noise in cases:
         results = inversions(name, noise)
         integral = np.mean([reference.score(shapes.truth(name), r.axes, r.a).integral for r in results])
         fit = np.mean([r.summary["fit"]["modes"] for r in results])
         errors = error(name, results, "a_convex"), error(name, results)
-        rows.append((name, f"{100 * noise:g}%", *errors, f"{integral:.3f}", f"{fit:.2f}"))
-        report(*rows[-1])
-    return markdown(("Case", "Noise", "Stage 1", "Stage 2", "Integral", "χ²"), *rows)
+        yield name, f"{100 * noise:g}%", *errors, f"{integral:.3f}", f"{fit:.2f}"
 
 
-def starts(kind: str) -> str:
+def starts(kind: str) -> Rows:
     """Stage 2 from stage 1 and from zero, for the letter A at many contrasts."""
-    rows = []
+    yield f"a, {kind} data", "Stage 1", "From stage 1", "Steps", "From zero", "Steps"
     for value in CONTRASTS[kind]:
         true = shapes.letter_a(value)
         data = fg.simulate(true, kind=kind, noise=0.01, quiet=True)
@@ -60,40 +56,16 @@ def starts(kind: str) -> str:
         for r in results:
             cells += [f"{reference.score(true, r.axes, r.a).error:.2f}{'†' * bool(r.warnings)}"]
             cells += [r.summary["refinement"]["steps"]]
-        rows.append((f"{value:g}", *cells))
-        report(*rows[-1])
-    return markdown((f"a, {kind} data", "Stage 1", "From stage 1", "Steps", "From zero", "Steps"), *rows)
+        yield f"{value:g}", *cells
 
 
-def others() -> str:
-    rows = []
+def others() -> Rows:
+    yield "Shape", "Stage 1", "Stage 2"
     for name in OTHERS:
         results = inversions(name, 0.01)
-        rows.append((name, error(name, results, "a_convex"), error(name, results)))
-        report(*rows[-1])
-    return markdown(("Shape", "Stage 1", "Stage 2"), *rows)
+        yield name, error(name, results, "a_convex"), error(name, results)
 
-
-def report(*items: object) -> None:
-    if MPI.COMM_WORLD.rank == 0:
-        print(*items, sep="\t", flush=True)
-
-
-TABLES: dict[str, Callable[[], str]] = {
-    "plane": lambda: stages(PLANE),
-    "space": lambda: stages(SPACE),
-    "shapes": others,
-    "heat-starts": lambda: starts("heat"),
-    "wave-starts": lambda: starts("wave"),
-}
 
 if __name__ == "__main__":
-    parser = ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}; by default all")
-    chosen = parser.parse_args().tables or list(TABLES)
-    if unknown := set(chosen) - set(TABLES):
-        parser.error(f"no table is named {', '.join(unknown)}")
-    for title in chosen:
-        table = TABLES[title]()
-        if MPI.COMM_WORLD.rank == 0:
-            publish(DOCS / "accuracy.md", title, table)
+    tables = {"plane": partial(stages, PLANE), "space": partial(stages, SPACE), "shapes": others}
+    renew("accuracy.md", tables | {f"{kind}-starts": partial(starts, kind) for kind in CONTRASTS})

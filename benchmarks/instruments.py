@@ -5,8 +5,7 @@ python -m benchmarks.instruments [heat] [waves] [others] [strong] [empty]
 Each trait states what its user would know. The rest is left out, or is stated wrongly.
 """
 
-import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -15,7 +14,7 @@ from scipy.interpolate import CubicSpline
 from scipy.signal import fftconvolve, lfilter
 
 import fem_gelfand as fg
-from benchmarks.pages import DOCS, markdown, publish
+from benchmarks.pages import Rows, renew
 from benchmarks.reference import STATED, case, field, score, truth
 from fem_gelfand.base.arrays import Array
 
@@ -196,44 +195,43 @@ def _row(name: str, trait: Trait, size: float | None = None, seeds: int = 1) -> 
             return [*words, "", "refuses"]
         errors.append(score(truth(name), result.axes, result.a).error)
     said = "distrusts" if "trust" in " ".join(result.warnings) else "names it" * bool(result.warnings)
-    print(*words, errors, *result.warnings, flush=True)
     return [*words, f"{np.mean(errors):.2f}", said]
 
 
-def heat() -> Iterator[list[str]]:
+HEADER = ["Case", "Trait", "Size", "Error", "The run"]
+
+
+def heat() -> Rows:
+    yield HEADER
     for trait in (*HEAT, *BOTH):
         yield from (_row("A10", trait, size, 3) for size in ((300, 1e4, 1e6) if trait is counts else [None]))
     yield _row("A2_ring", bench)
 
 
-def waves() -> Iterator[list[str]]:
-    return (_row("A2_wave", trait) for trait in (ideal, *BOTH, speed, ricker))
+def waves() -> Rows:
+    yield HEADER
+    yield from (_row("A2_wave", trait) for trait in (ideal, *BOTH, speed, ricker))
 
 
-def others() -> Iterator[list[str]]:
-    return (
-        _row(name, trait) for name in ("B2", "Omega2_ring") for trait in (ideal, gains, delay, dark, bench)
-    )
+def others() -> Rows:
+    yield HEADER
+    for name in ("B2", "Omega2_ring"):
+        yield from (_row(name, trait) for trait in (ideal, gains, delay, dark, bench))
 
 
-def strong() -> Iterator[list[str]]:
+def strong() -> Rows:
+    yield HEADER
     sizes = {counts: 3, dark: 1e5, response: 0.2, gates: 0.8, medium: 1.5, background: 1.0, bench: 100}
     sizes |= {gains: 1.0, delay: 1.0, clipped: 0.05, spikes: 0.05}
-    return (_row("A10", trait, size) for trait, size in sizes.items())
+    yield from (_row("A10", trait, size) for trait, size in sizes.items())
 
 
-def empty() -> Iterator[list[str]]:
+def empty() -> Rows:
+    yield ["Trait, with a = 0", "Largest abs(a)"]
     for trait in (*HEAT, *BOTH):
         a = fg.invert(record("A10", trait.__name__, empty=True), quiet=True).a
         yield [str(trait.__doc__), f"{abs(a).max():.2f}"]
 
 
 if __name__ == "__main__":
-    tables = {table.__name__: table for table in (heat, waves, others, strong, empty)}
-    for name in sys.argv[1:] or tables:
-        header = ["Case", "Trait", "Size", "Error", "The run"]
-        text = markdown(
-            ["Trait, with a = 0", "Largest abs(a)"] if name == "empty" else header, *tables[name]()
-        )
-        print(text, flush=True)
-        publish(DOCS / "instruments.md", name, text)
+    renew("instruments.md", {table.__name__: table for table in (heat, waves, others, strong, empty)})

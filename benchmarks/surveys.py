@@ -1,17 +1,16 @@
 """Writes the survey tables of docs/accuracy.md: python -m benchmarks.surveys [TABLE ...]"""
 
-from argparse import ArgumentParser
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks import reference
-from benchmarks.accuracy import SEEDS, report
-from benchmarks.pages import DOCS, markdown, publish
+from benchmarks.accuracy import SEEDS
+from benchmarks.pages import Rows, renew
 from benchmarks.shapes import X, Y, disc, placed
 from fem_gelfand.base.arrays import Array
 
@@ -115,18 +114,13 @@ def row(name: str) -> tuple[object, ...]:
         return f"{np.mean([reference.score(truth, r.axes, getattr(r, key)).error for r in results]):.3f}"
 
     dagger = "†" * any(r.warnings for r in results)
-    cells = name, len(records[0].sources), len(records[0].points), error("a_convex"), error("a") + dagger
-    report(*cells)
-    return cells
+    return name, len(records[0].sources), len(records[0].points), error("a_convex"), error("a") + dagger
+
+
+def table(names: list[str]) -> Rows:
+    yield "Case", "Sources", "Sensors", "Stage 1", "Stage 2"
+    yield from map(row, names)
 
 
 if __name__ == "__main__":
-    parser = ArgumentParser(description=__doc__)
-    parser.add_argument("tables", nargs="*", metavar="TABLE", help=f"of {', '.join(TABLES)}; by default all")
-    chosen = parser.parse_args().tables or list(TABLES)
-    if unknown := set(chosen) - set(TABLES):
-        parser.error(f"no table is named {', '.join(unknown)}")
-    for title in chosen:
-        table = markdown(("Case", "Sources", "Sensors", "Stage 1", "Stage 2"), *map(row, TABLES[title]))
-        if MPI.COMM_WORLD.rank == 0:
-            publish(DOCS / "accuracy.md", title, table)
+    renew("accuracy.md", {title: partial(table, names) for title, names in TABLES.items()})

@@ -3,8 +3,6 @@
 python -m benchmarks.waves [solvers] [letters] [shapes] [records] [empty] [space]
 """
 
-import sys
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,16 +11,15 @@ from mpi4py import MPI
 from scipy.interpolate import CubicSpline
 
 import fem_gelfand as fg
-from benchmarks import instruments, pages, shapes
+from benchmarks import instruments, shapes
+from benchmarks.pages import Rows, renew
 from benchmarks.reference import ROOT, case, measure, score, truth
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.io.atomic import write
 from fem_gelfand.plots.panels import Scale, draw_field, draw_scale, place
 from fem_gelfand.problem.incident import incident_traces
 
-PAGE = ROOT / "docs" / "accuracy.md"
 SEEDS = (0, 1, 2)
-Rows = Iterator[list[str]]
 
 
 def relative(found: Array, true: Array) -> str:
@@ -166,16 +163,6 @@ def space() -> Rows:
     yield ["from `simulate`, with Neumann data", *transform_error(data, "K3d"), *errors(true, result)]
 
 
-def publish(name: str, rows: Rows) -> None:
-    done = []
-    for row in rows:
-        done.append(row)
-        if MPI.COMM_WORLD.rank == 0:
-            print(*row, sep="\t", flush=True)
-    if MPI.COMM_WORLD.rank == 0:
-        pages.publish(PAGE, f"wave-{name}", pages.markdown(*done))
-
-
 if __name__ == "__main__":
     parts = {
         "solvers": solvers,
@@ -185,7 +172,4 @@ if __name__ == "__main__":
         "empty": empty,
         "space": space,
     }
-    if unknown := set(sys.argv[1:]) - set(parts):
-        raise SystemExit(f"There is no part named {', '.join(unknown)}. Choose from {', '.join(parts)}.")
-    for part in sys.argv[1:] or parts:
-        publish(part, parts[part]())
+    renew("accuracy.md", parts, "wave-")
