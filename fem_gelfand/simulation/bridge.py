@@ -34,6 +34,8 @@ ONSET = 0.01
 TOLERANCE = 1e-6
 SHORTEST = 3e-5
 """A path hardly moves in this time, so the rule in θ resolves no less."""
+SHORTEST_FOR_SLOPES = 1e-9
+"""Where a jumps at a sensor, a slope's share of the last moments is the square root of their length."""
 BATCH = 4_000_000
 """The most numbers in an intermediate result for scattered sensors."""
 
@@ -147,8 +149,9 @@ class _Equation:
         axes, index = zip(*(np.unique(x, return_inverse=True) for x in points.T), strict=True)
         # The sensors of a grid on the faces are read at once, with all of that grid.
         is_grid = prod(map(len, axes)) <= 30 * len(points)
+        reach = max(self._reach, np.linalg.norm(points, axis=1).max())
         for k in self._mine:
-            theta, weights = self._rule(k, max(self._reach, np.linalg.norm(points, axis=1).max()))
+            theta, weights = self._rule(k, reach, slope)
             means = [
                 axis.means(x, self._levels[k], theta, slope and axis is self._axes[0])
                 for axis, x in zip(self._axes, axes, strict=True)
@@ -165,22 +168,23 @@ class _Equation:
             density[k + 1] = kronecker(back, self._a * kronecker(to_cells, excess[k]))
         return total(self._comm, density) + base * kronecker(back, self._a)
 
-    def _rule(self, level: int, reach: float) -> tuple[Array, Array]:
+    def _rule(self, level: int, reach: float, slope: bool = False) -> tuple[Array, Array]:
         """Nodes θ, and weights (θ, levels) that also take a density to the times θt.
 
         The trapezoid rule, in a variable that resolves both ends geometrically, and in between the
         bridge's width on a ray of length `reach`.
         """
-        t = self._levels[level]
+        t, shortest = self._levels[level], SHORTEST_FOR_SLOPES if slope else SHORTEST
         # Beyond 55 √t the heat kernel is 0 in double precision.
         rays = 0.3 * min(reach / np.sqrt(t), 55)
-        v = np.log(max(t / SHORTEST, 300) * max(reach / 3, 1)) * np.linspace(-1, 1, 4001)
+        v = np.log(max(t / shortest, 300) * max(reach / 3, 1)) * np.linspace(-1, 1, 4001)
         count = self._fineness * (v + 2 * rays * np.arctan(np.exp(v / 2)))
         theta = expit(np.interp(np.arange(count[0], count[-1], 1), count, v))
         weights = theta * (1 - theta) / (1 + rays * np.sqrt(theta * (1 - theta))) / self._fineness
-        # The first and the last node also stand for what the rule would put beyond them.
-        beyond = np.array([theta[0], 1 - theta[-1]])
-        weights[[0, -1]] += (1 - weights.sum()) * beyond / beyond.sum()
+        if not slope:
+            # The first and the last node also stand for what the rule would put beyond them.
+            beyond = np.array([theta[0], 1 - theta[-1]])
+            weights[[0, -1]] += (1 - weights.sum()) * beyond / beyond.sum()
         return theta, t * weights[:, None] * self.in_time(theta * t, 0)
 
 

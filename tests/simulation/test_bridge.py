@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from mpi4py import MPI
 from ranks import on_ranks
+from scipy.integrate import quad
+from scipy.stats import norm
 
 import fem_gelfand as fg
 from fem_gelfand.problem.prism import grid_points
@@ -31,6 +33,19 @@ def test_it_agrees_with_the_equation_in_ufl(shift, end):
     found, slope = bridge_log_ratio(moved, points, points[-1:], times, SELF)
     assert abs(found - z).max() < 2e-3 * abs(z).max()
     assert abs(slope - z_x1[:, -1:]).max() < 2e-2 * abs(z_x1[:, -1]).max()
+
+
+def test_the_slope_where_a_weak_coefficient_jumps_is_its_born_integral():
+    lower, upper, x, t = np.ones(2), np.full(2, 2.0), np.array([[2, 1.3]]), 3.0
+
+    def integrand(root):
+        theta = 1 - root**2
+        path = norm(theta * x[0], np.sqrt(2 * t * theta) * root)
+        across, along = path.pdf(lower) - path.pdf(upper), path.cdf(upper) - path.cdf(lower)
+        return 2 * root * t * theta * across[0] * along[1]
+
+    slope = bridge_log_ratio(fg.Coefficient([[1e-5]], lower, upper), x, x, np.array([t]), SELF)[1]
+    assert slope.item() == pytest.approx(1e-5 * quad(integrand, 0, 1)[0], rel=2e-4)
 
 
 def test_error_falls_at_least_like_the_square_of_the_fineness():
