@@ -62,6 +62,7 @@ class GaussNewton:
             noise: The greatest factor on the noise to begin with.
         """
         (a, residual), slow = self._admissible(fit, a), 0
+        self.solver.forget()
         while True:
             # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
             noise = min(noise, max(1.0, rms(residual.modes) / 3))
@@ -129,6 +130,7 @@ class GaussNewton:
             if close and promised < NEGLIGIBLE * scatter:
                 return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
         if (news := fit.improve()) or (close and not safe):
+            solver.forget()
             return self._step(fit, a, fit.residual(a), noise, final, slow, not news)
         settled = bool(close and promised < scatter)
         return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, settled, not settled)
