@@ -105,7 +105,7 @@ def _offsets(curves: Curves, until: Array) -> Family:
     levels, counts = column_medians(quiet), np.isfinite(quiet).sum(0)
     # The median of n samples has π/2 times the variance of their mean.
     variance = np.pi / 2 * (curves.floor**2 + (curves.noise * levels) ** 2) / counts.clip(1)
-    variance += (1e-6 * column_medians(np.fmax.reduce(abs(curves.values))[:, None])) ** 2 + 1e-300
+    variance += (1e-6 * np.median(curves.peaks())) ** 2 + 1e-300
     return _own(np.nan_to_num(levels), np.where(counts >= 3, variance, np.inf))
 
 
@@ -127,7 +127,7 @@ def _picks(curves: Curves, offsets: Array) -> Array:
             trace[:] = np.interp(grid, curves.times[known], u)
     windows = np.lib.stride_tricks.sliding_window_view(traces, len(taps), 0)
     explained = np.einsum("tck,kc->tc", windows, front) ** 2 / ((front**2).sum(0) + 1e-300)
-    silence = len(grid) * curves.floor**2 + (1e-6 * abs(traces).max(0)) ** 2 + 1e-300
+    silence = len(grid) * curves.floor**2 + (1e-6 * curves.peaks()) ** 2 + 1e-300
     shares = explained / (np.cumsum(traces**2, 0)[len(taps) - 1 :] + silence)
     delays, best = grid[shares.argmax(0)] - taps[0] - peaks, shares.max(0)
     if not (clear := best > max(0.5, 0.7 * np.median(best))).any():

@@ -55,6 +55,13 @@ class Curves:
         times = np.array([getattr(pulse, moment) for pulse in self.pulses])
         return self.direct.distances + times[self.survey.pairs[:, 0]]
 
+    def peaks(self) -> Array:
+        """(curves,): their largest sizes. A strong a makes waves grow without end, which does not count."""
+        sizes = np.nan_to_num(abs(self.values))
+        if np.median(sizes.argmax(0)) < 0.9 * len(sizes):
+            return sizes.max(0)
+        return (sizes * (self.times[:, None] < self.arrivals("end") + 0.5)).max(0)
+
 
 def wave_curves(data: Measurements, pairs: Array, first_time: float) -> Curves:
     """The curves of some (source, sensor) `pairs`, as yet without noise. Neumann sensors count last."""

@@ -28,11 +28,11 @@ def with_noise(data: Measurements, curves: Curves) -> tuple[Curves, Noise, list[
 
     What the user states stands, unless the roughness of the curves contradicts it.
     """
-    errors, levels = _roughness(curves)
+    (errors, levels), peaks = _roughness(curves), curves.peaks()
     noise, floor, warnings = np.zeros_like(curves.noise), np.zeros_like(curves.floor), []
     laws: list[Noise] = []
     for own in (~curves.slopes, curves.slopes):
-        relative, least = _law(*(x[:, own] * curves.units[own] for x in (errors, levels)))
+        relative, least = _law(*(x[..., own] * curves.units[own] for x in (errors, levels, peaks)))
         if data.noise is not None:
             stated = data.noise / per_deviation(data)
             ratio = relative / max(stated, 1e-300)
@@ -48,15 +48,15 @@ def with_noise(data: Measurements, curves: Curves) -> tuple[Curves, Noise, list[
         noise[own], floor[own] = relative, least / curves.units[own]
 
     # A curve that is twice as rough as the law allows gets a floor of its own.
-    allowed = np.hypot(noise.clip(LEAST_NOISE) * levels, np.maximum(floor, 1e-4 * np.fmax.reduce(levels)))
+    allowed = np.hypot(noise.clip(LEAST_NOISE) * levels, np.maximum(floor, 1e-4 * peaks))
     rough = column_medians(abs(errors) / (allowed + 1e-300)) > 2 * MEDIAN_OF_NORMAL
     floor = np.where(rough, np.hypot(floor, column_medians(abs(errors)) / MEDIAN_OF_NORMAL), floor)
     return replace(curves, noise=noise, floor=floor), laws[0], warnings[:1]
 
 
-def _law(errors: Array, levels: Array) -> tuple[float, float]:
+def _law(errors: Array, levels: Array, peaks: Array) -> tuple[float, float]:
     """The relative noise and the floor behind the differences of some curves."""
-    peak = float(np.median(np.fmax.reduce(levels, initial=0))) if levels.size else 0.0
+    peak = float(np.median(peaks)) if peaks.size else 0.0
     used = np.flatnonzero((abs(errors) > 1e-14 * levels) & (levels > ROUND_OFF * peak))
     if len(used) < 30 or not peak:
         return 0.0, 0.0

@@ -104,7 +104,7 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
 
     delays = found.delays.values * found.speed
     ended = ~(np.isfinite(samples[0]) & (curves.times[:, None] > curves.arrivals("peak") + delays)).any(0)
-    noisy = stated.floor > np.maximum(3 * np.median(stated.floor), np.fmax.reduce(abs(stated.values)) / 10)
+    noisy = stated.floor > np.maximum(3 * np.median(stated.floor), stated.peaks() / 10)
     words = "nothing after the first arrival", "mostly noise", "no first arrival, or one of the wrong sign"
     faults[tuple(stated.survey.pairs.T)] = np.select([ended, noisy, found.unheard], words, "")
     _check_usable(by_key["dirichlet"])

@@ -193,3 +193,11 @@ def test_a_record_too_short_for_stage_1_still_serves_stage_2():
 def test_a_record_without_first_arrivals_is_refused(factor, cause):
     with pytest.raises(InputError, match=cause):
         read_wave(having(factor * noisy()))
+
+
+def test_waves_that_grow_past_all_precision_leave_the_first_arrivals_their_say():
+    after = (TIMES[:, None] - np.linalg.norm(clean().points, axis=1) - 0.1).clip(0)
+    u = noisy(clean().dirichlet * np.cosh(15 * after)) + normal(1e-4, after.shape)
+    found = scattered_record(having(u))
+    assert not found.warnings and found.calibration.strength == found.speed == 1
+    assert found.noise.floor == pytest.approx(1e-4, rel=0.2)
