@@ -61,7 +61,8 @@ class Recorder:
             return
         if not self.lead - 1e-3 * self._arrival <= least <= self.lead + self._arrival:
             self.lead = least if least == 0 else least - self._arrival / 4
-            first, last = self._arrival / 30, 1.1 * max(self.duration - self.lead, self._arrival)
+            # No node lies past the end, where the models know no field.
+            first, last = self._arrival / 30, max(self.duration - self.lead, self._arrival / 10)
             self.ages = np.geomspace(first, last, int(np.log(last / first) / STEP) + 1)
             self._matrices = [self._matrix(kernel) for kernel in map(self._kernel, self._pulses)]
             self._matrices = self._matrices or [self._matrix(lambda lag: np.maximum(lag, 0) ** 2 / 2)]

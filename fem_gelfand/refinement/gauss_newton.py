@@ -15,6 +15,8 @@ from fem_gelfand.refinement.weight import WeightRule
 
 TOLERANCE = 0.03
 """Of the relative change of a in the last step."""
+MISLEADING = 4 * TOLERANCE
+"""A Jacobian whose correction moves a step's end by this share is too rough for the steps to settle."""
 NEGLIGIBLE = 0.05
 """Noise scatters the merit by ½ a determined mode. A step that promises this share of that is tried once."""
 
@@ -29,6 +31,7 @@ class Iterate:
         change: Of a in the step, relative to its size.
         settled: Whether the step met the stopping rule.
         stuck: Whether it found no better coefficient, or the misfit is large and has ceased to fall.
+        left: The residual that the step aimed at, if its Jacobian was corrected.
     """
 
     a: Array
@@ -40,6 +43,7 @@ class Iterate:
     change: float
     settled: bool
     stuck: bool
+    left: Array | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,16 +65,15 @@ class GaussNewton:
         Args:
             noise: The greatest factor on the noise to begin with.
         """
-        (a, residual), slow = self._admissible(fit, a), 0
-        self.solver.forget()
+        (a, residual), slow, left = self._admissible(fit, a), 0, None
         while True:
             # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
             noise = min(noise, max(1.0, rms(residual.modes) / 3))
-            yield (now := self._step(fit, a, residual, noise, final, slow))
+            yield (now := self._step(fit, a, residual, noise, final, slow, left))
             if now.settled or now.stuck:
                 return
             slow = (slow + 1) * _is_slow(residual, now.residual)
-            a, residual = now.a, now.residual
+            a, residual, left = now.a, now.residual, now.left
 
     def _admissible(self, fit: Fit, a: Array) -> tuple[Array, Residual]:
         """`a`, shrunk if the model cannot follow it, and its residual."""
@@ -82,24 +85,29 @@ class GaussNewton:
         return a, fit.residual(a)
 
     def _step(
-        self, fit: Fit, a: Array, residual: Residual, noise: float, final: bool, slow: int, safe: bool = False
+        self, fit: Fit, a: Array, residual: Residual, noise: float, final: bool, slow: int, left: Array | None
     ) -> Iterate:
-        """With `safe`, the Jacobian's product with the present residual is exact: the step goes downhill."""
+        """`left` is the residual that the last step aimed at, or the present one to go surely downhill."""
         spectrum, solver, prior = fit.linearise(), self.solver, self.solver.prior
         jacobian, r = spectrum.jacobian, residual.modes
         rule = WeightRule(self.weight, self.shares, prior, spectrum, a, r, noise)
         solver.pose(jacobian, r, a)
         target, twin, weight = solver.solve(a, rule, 5e-3)
+        safe = left is r
         if final and (noise == 1 or slow):
             # The minimiser feels the Jacobian by the residual that it leaves: make that product exact.
-            left = r if safe else solver.left_over()
+            left = solver.left_over() if left is None else left
             left = left / max(np.linalg.norm(left), 1e-300)
             solver.correct(left, fit.gradient(left))
             rule.keep_share()
+            plain = target
             # A long step will be followed by another, and need not be precise.
             target, twin, weight = solver.solve(
                 target, rule, max(4e-4, rms(target - a) / rule.size(target) / 150)
             )
+            if rms(target - plain) > MISLEADING * rule.size(target):
+                fit.improve()
+            left = None if safe else solver.left_over()
         size = rule.size(target)
         nudge = Nudge(target, jacobian, self.solver.bounds, size, self.comm)
         direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
@@ -126,12 +134,13 @@ class GaussNewton:
                 settled = bool(small and steady and rms(found.modes) <= 1.05 * rms(expected) + 0.05)
                 change = rms(trial - a) / max(rms(trial), rms(a), 1e-300)
                 stuck = slow > 1 and _is_slow(residual, found)
-                return Iterate(trial, found, weight, noise, spectrum, size / noise, change, settled, stuck)
+                figures = weight, noise, spectrum, size / noise, change
+                return Iterate(trial, found, *figures, settled, stuck, left if noise == 1 else None)
             if close and promised < NEGLIGIBLE * scatter:
                 return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
         if (news := fit.improve()) or (close and not safe):
-            solver.forget()
-            return self._step(fit, a, fit.residual(a), noise, final, slow, not news)
+            residual = fit.residual(a)
+            return self._step(fit, a, residual, noise, final, slow, None if news else residual.modes)
         settled = bool(close and promised < scatter)
         return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, settled, not settled)
 

@@ -33,28 +33,25 @@ class LeastSquares:
         differences = prior.differences
         self.multipliers = [np.zeros(differences.shape), np.zeros(differences.cells)]
         self._jacobian: Any = None
-        self._correction: tuple[Array, Array] | None = None
         sines, eigenvalues = differences.laplacian()
         # The ranks share the frequencies along x1.
         mine = share(len(eigenvalues), comm.rank, comm.size)
         self._sines, self._root = [sines[0][mine], *sines[1:]], (eigenvalues[mine] + BOUND_PENALTY) ** -0.5
 
     def pose(self, jacobian: Array, residual: Array, a: Array) -> None:
-        """The misfit to minimise is ½|residual - jacobian (x - a)|². It keeps the last correction."""
+        """The misfit to minimise is ½|residual - jacobian (x - a)|²."""
         if jacobian is not self._jacobian:
             matrix = self._to_waves(jacobian.reshape(-1, *a.shape)).reshape(len(residual), -1)
             self._jacobian, self._ridge = jacobian, _Ridge(matrix, self._comm)
         self._residual, self._origin = residual, a
-        self._add(*self._correction or (np.zeros(len(residual)), np.zeros(a.size)))
+        self._left, self._right = np.zeros(len(residual)), np.zeros(a.size)
+        self._ridge.pose(residual + jacobian @ a.ravel(), self._left, self._to_waves(0 * a).ravel())
 
     def correct(self, weights: Array, gradient: Array) -> None:
         """Add to the posed Jacobian what makes `gradient` its product with `weights`, of length 1."""
-        self._correction = weights, gradient - weights @ self._jacobian
-        self._add(*self._correction)
-
-    def forget(self) -> None:
-        """Drop the correction, from the next `pose` on."""
-        self._correction = None
+        self._left, self._right = weights, gradient - weights @ self._jacobian
+        data = self._residual + self.predicted(self._origin)
+        self._ridge.pose(data, weights, self._to_waves(self._right.reshape(self._origin.shape)).ravel())
 
     def predicted(self, change: Array) -> Array:
         """The corrected Jacobian times a change of a."""
@@ -105,11 +102,6 @@ class LeastSquares:
             if steady and max(rms(bounded - before), rms(bounded - a)) <= tolerance * size:
                 break
         return bounded, a, weight
-
-    def _add(self, left: Array, right: Array) -> None:
-        self._left, self._right = left, right
-        data = self._residual + self.predicted(self._origin)
-        self._ridge.pose(data, left, self._to_waves(right.reshape(self._origin.shape)).ravel())
 
     def _to_waves(self, values: Array) -> Array:
         """This rank's sine coefficients, scaled so that ADMM's penalties are the identity in them."""

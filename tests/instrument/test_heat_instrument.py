@@ -64,6 +64,12 @@ def test_the_true_field_leaves_unit_noise_whatever_the_trait(trait):
     assert chi_square(read_heat(record("A10", trait)), **spreads) == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.parametrize("trait", ["response", "gates"])
+def test_a_blurring_recorder_reads_the_field_no_later_than_the_models_know_it(trait):
+    heat = read_heat(record("A10", trait))
+    assert heat.fit.model.ages(np.arange(76), heat.fit.x).max() == pytest.approx(heat.modes.duration)
+
+
 def test_so_it_does_in_neumann_data_on_a_wrong_clock_and_diffusivity():
     data = measure("A10")
     heat = read_heat(replace(data, times=data.times + 0.01, diffusivity=1.02))

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import fem_gelfand as fg
-from benchmarks import reference
+from benchmarks import reference, shapes
 from fem_gelfand.models.heat import MODES
 from fem_gelfand.refinement.priors import TotalVariation
 
@@ -30,6 +30,12 @@ def test_both_signs_are_recovered_without_bounds():
     true, data = discs(3.0, -3.0)
     result = fg.invert(data, quiet=True)
     assert result.converged and reference.score(true, result.axes, result.a).error < 0.5
+
+
+def test_the_steps_end_where_an_exact_jacobian_ends_them_although_the_flux_changes_sign():
+    true = shapes.truth("negative")
+    result = fg.invert(fg.simulate(true, noise=0.01, seed=1, quiet=True), quiet=True)
+    assert result.converged and result.error(true) < 0.18  # 0.16 with adjoint solves for every row.
 
 
 def test_a_given_weight_is_used_and_smooths():
