@@ -6,6 +6,7 @@ import pytest
 import fem_gelfand as fg
 from benchmarks import reference, shapes
 from fem_gelfand.models.heat import MODES
+from fem_gelfand.refinement.gauss_newton import TOLERANCE
 from fem_gelfand.refinement.priors import TotalVariation
 
 
@@ -61,7 +62,7 @@ def test_a_resumed_run_repeats_only_its_last_step_and_ends_alike(tmp_path, capsy
     whole = fg.invert(data, bounds=(0, None), checkpoint=path, quiet=True)
     resumed = fg.invert(data, bounds=(0, None), checkpoint=path, resume=True)
     assert capsys.readouterr().err.count("  step ") == 1
-    assert np.linalg.norm(resumed.a - whole.a) < 1e-4 * np.linalg.norm(whole.a)
+    assert np.linalg.norm(resumed.a - whole.a) < TOLERANCE / 2 * np.linalg.norm(whole.a)
 
 
 def test_a_survey_of_one_is_the_plain_record():
