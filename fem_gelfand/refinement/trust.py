@@ -101,8 +101,9 @@ def _blur(refined: Refined, determined: float) -> list[str]:
     needed = (last.a.ndim + 1) * (last.a.ndim + 2) / 2
     if determined >= needed or signal < chdtri(needed, FALSE_ALARMS):
         return []
+    modes = "1 mode" if round(determined) == 1 else f"{determined:.0f} modes"
     return [
-        f"The data determine only {determined:.0f} modes of a, so they show only a blur: trust neither the "
+        f"The data determine only {modes} of a, so they show only a blur: trust neither the "
         "shape nor the height in the picture. Average more records, or add sources."
     ]
 
