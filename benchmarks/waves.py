@@ -47,7 +47,8 @@ def invert(data: fg.Measurements, bounds: tuple = (0.0, None)) -> fg.Result:
 
 def errors(true: fg.Coefficient, result: fg.Result) -> list[str]:
     stages = result.a_convex, result.a
-    return ["skipped" if a is None else f"{score(true, result.axes, a).error:.2f}" for a in stages]
+    first, final = ("skipped" if a is None else f"{score(true, result.axes, a).error:.2f}" for a in stages)
+    return [first, final + "†" * bool(result.warnings)]
 
 
 def mean_errors(name: str, noise: float) -> tuple[list[str], Array]:

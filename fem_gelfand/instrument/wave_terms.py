@@ -11,7 +11,10 @@ from fem_gelfand.instrument.wave_record import Record
 from fem_gelfand.problem.observations import Term
 
 LINEAR = 0.3
-"""The data are about linear in a gain of this size, or in a delay of this share of the pulse's width."""
+"""The data are about linear in a gain of this size, or in a delay of this share of the pulse's width.
+
+That width itself may be wrong by a third as much.
+"""
 MOST_BUMPS = 40
 
 
@@ -53,7 +56,7 @@ def wave_terms(
         Term("log_amplitude", gain, groups, strengths, np.inf if found.free or strengths.any() else 0.0),
         common("delay", delay, found.delay * stated, lag * second, "the zero of time is wrong by {}"),
         common("log_speed", speed, np.log(found.speed), lag / 2, "`speed` is wrong by the share {}"),
-        common("log_pulse_width", wider, 0.0, LINEAR, "the pulse's width is wrong by the share {}"),
+        common("log_pulse_width", wider, 0.0, LINEAR / 3, "the pulse's width is wrong by the share {}"),
         own("log_gains", gain, gains.values, gains.error, LINEAR, "the curves' gains differ by the share {}"),
         own(
             "delays",
