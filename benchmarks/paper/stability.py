@@ -4,12 +4,15 @@ from dataclasses import replace
 
 import numpy as np
 
-import fem_gelfand as fg
 from benchmarks.paper import runs
 from benchmarks.paper.bench import COMM, Bench
 from benchmarks.paper.readings import TIGHT
 from benchmarks.paper.runs import Case
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.convexification.stage import convexify
+from fem_gelfand.instrument.heat import read_heat
+from fem_gelfand.runtime.checkpoint import Checkpoint
+from fem_gelfand.runtime.progress import Progress
 
 LETTER = Case("A")
 
@@ -20,12 +23,13 @@ def stability(bench: Bench) -> None:
     data = runs.measurements(LETTER, bench.small)
 
     def fixed_weights() -> dict[str, Array]:
-        # Every record states 1% noise, so that all get the same α and the same filter.
+        # Every record is taken to have 1% noise, so that all get the same α and the same filter.
         answers = []
         for noise in (0, *levels):
             other = replace(runs.measurements(Case("A", noise=noise), bench.small), noise=data.noise)
-            settings = runs.regular_settings(bench)
-            answers.append(fg.invert(other, refine=False, convexification=settings, quiet=True, comm=COMM).a)
+            fits, store = read_heat(other, exact_noise=True).fits(), Checkpoint(None, other, {}, False, COMM)
+            settings, progress = runs.regular_settings(bench), Progress(COMM, quiet=True)
+            answers.append(convexify(fits, settings, "coons", 0, store, COMM, progress).on_cells((40, 40)))
         return {"a": np.array(answers)}
 
     ours = bench.cached("regular", "stability", fixed_weights)["a"]
