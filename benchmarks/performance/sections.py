@@ -50,7 +50,6 @@ def _verdict(reached: bool, ratio: float) -> str:
 
 def commands(bench: Bench) -> str:
     """What an inversion takes"""
-    cold = bench.job("command", words=bench.words("A2"))["wall"]
     names = {
         "A2": "heat",
         "A10": "heat, five times the contrast",
@@ -72,7 +71,7 @@ def commands(bench: Bench) -> str:
     return f"""{_inversions("Case", runs)}
 
 Eight sources take **{several:.1f} times** as long as one. The rest of a command is imports, reading the data
-and drawing. The first run on a machine also compiles the forms, and took {_s(cold)} for `A2`."""
+and drawing. The first run on a machine also compiles the forms."""
 
 
 def peer(bench: Bench) -> str:
@@ -184,7 +183,7 @@ def grid(bench: Bench) -> str:
 
 **An estimate, not a measurement:** if time goes on growing like n^{power:.1f} and memory like n³, stage 1 on
 {huge}³ nodes needs about {core_hours:.2g} core-hours and {memory / 1000:.0f} GB in all. On 16 ranks at half
-efficiency that is {core_hours * 60 / 8:.0f} minutes. Nothing here has run on more than four ranks or on more
+efficiency that is {core_hours * 60 / 8:.0f} min. Nothing here has run on more than four ranks or on more
 than one machine, and the [limit on `--nodes`](reference.md#limits) would have to be raised."""
 
 
