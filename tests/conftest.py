@@ -4,6 +4,8 @@ import os
 
 # Before NumPy loads. The tests run side by side, and idle BLAS threads would spin on each other's cores.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
+# Commands buffer their output as they do for a user.
+os.environ.pop("PYTHONUNBUFFERED", None)
 
 from hypothesis import settings  # noqa: E402
 

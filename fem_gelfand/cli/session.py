@@ -49,10 +49,8 @@ class Session:
 
     def say(self, text: str) -> None:
         if self.root:
-            try:
+            with suppress(OSError):
                 print(text, flush=True)
-            except OSError:  # A closed pipe or a full disk must not undo the work.
-                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def warn(self, message: object, *_: Any, **__: Any) -> None:
         """Say it once: what is repaired in a record warns as it loads, and again in the result."""
@@ -104,7 +102,18 @@ def run(command: Callable[[Session], int], solves: bool = True) -> int:
         except Exception as error:
             status = REFUSED if isinstance(error, InputError) else FAILED
             message = f"error: {_explain(error)}"
-        return session.finish(status, message)
+        status = session.finish(status, message)
+        _flush()
+        return status
+
+
+def _flush() -> None:
+    """Drop what a closed pipe or a full disk will not take, or Python would fail on it as it exits."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _explain(error: Exception) -> str:

@@ -235,6 +235,7 @@ def test_ctrl_c_while_writing_leaves_the_earlier_file_and_no_draft(tmp_path):
     (tmp_path / "old.txt").write_text("old")
     code = (
         "import signal; from fem_gelfand.cli import session; from fem_gelfand.io import atomic;"
+        "signal.signal(signal.SIGINT, signal.default_int_handler);"  # A job in the background ignores it.
         "write = lambda draft: (draft.write_text('new'), signal.raise_signal(signal.SIGINT));"
         f"session.run(lambda _: atomic.write({str(tmp_path / 'old.txt')!r}, write))"
     )
