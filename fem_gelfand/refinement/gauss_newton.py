@@ -85,18 +85,29 @@ class GaussNewton:
         return a, fit.residual(a)
 
     def _step(
-        self, fit: Fit, a: Array, residual: Residual, noise: float, final: bool, slow: int, left: Array | None
+        self,
+        fit: Fit,
+        a: Array,
+        residual: Residual,
+        noise: float,
+        final: bool,
+        slow: int,
+        left: Array | None,
+        safe: bool = False,
     ) -> Iterate:
-        """`left` is the residual that the last step aimed at, or the present one to go surely downhill."""
+        """`left` is the residual that the last step aimed at, if it is known.
+
+        With `safe`, the Jacobian's product with the present residual is exact: the step goes downhill.
+        """
         spectrum, solver, prior = fit.linearise(), self.solver, self.solver.prior
         jacobian, r = spectrum.jacobian, residual.modes
         rule = WeightRule(self.weight, self.shares, prior, spectrum, a, r, noise)
         solver.pose(jacobian, r, a)
         target, twin, weight = solver.solve(a, rule, 5e-3)
-        safe = left is r
         if final and (noise == 1 or slow):
             # The minimiser feels the Jacobian by the residual that it leaves: make that product exact.
-            left = solver.left_over() if left is None else left
+            if left is None:
+                left = r if safe else solver.left_over()
             left = left / max(np.linalg.norm(left), 1e-300)
             solver.correct(left, fit.gradient(left))
             rule.keep_share()
@@ -107,7 +118,7 @@ class GaussNewton:
             )
             if rms(target - plain) > MISLEADING * rule.size(target):
                 fit.improve()
-            left = None if safe else solver.left_over()
+            left = solver.left_over() if noise == 1 and not safe else None
         size = rule.size(target)
         nudge = Nudge(target, jacobian, self.solver.bounds, size, self.comm)
         direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
@@ -134,13 +145,13 @@ class GaussNewton:
                 settled = bool(small and steady and rms(found.modes) <= 1.05 * rms(expected) + 0.05)
                 change = rms(trial - a) / max(rms(trial), rms(a), 1e-300)
                 stuck = slow > 1 and _is_slow(residual, found)
-                figures = weight, noise, spectrum, size / noise, change
-                return Iterate(trial, found, *figures, settled, stuck, left if noise == 1 else None)
+                return Iterate(
+                    trial, found, weight, noise, spectrum, size / noise, change, settled, stuck, left
+                )
             if close and promised < NEGLIGIBLE * scatter:
                 return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
         if (news := fit.improve()) or (close and not safe):
-            residual = fit.residual(a)
-            return self._step(fit, a, residual, noise, final, slow, None if news else residual.modes)
+            return self._step(fit, a, fit.residual(a), noise, final, slow, None, safe=not news)
         settled = bool(close and promised < scatter)
         return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, settled, not settled)
 
