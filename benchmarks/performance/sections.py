@@ -114,7 +114,7 @@ def devito(bench: Bench) -> str:
 The case is `A2_wave`. The peer (`benchmarks/performance/wave_devito.py`) solves for the scattered wave by
 finite differences, and has our whitened data, total variation, weight and bound. Its tuning was the best of
 0.5 to 10 times the weight, smoothings of the prior from 0.01 to 0.2, 10 to 100 updates, and both precisions.
-Its error levels off, close to ours, in under half of the time that it is given.
+When we last read its log, its error had levelled off, close to ours, in under half of its time.
 [Bodies](bodies.md) has the race against redbirdpy."""
 
 
