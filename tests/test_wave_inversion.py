@@ -60,6 +60,13 @@ def test_a_wrong_strength_is_fitted_and_reported():
     assert score(truth("A2_wave"), result.axes, result.a).error < 0.35
 
 
+def test_a_wrong_pulse_width_is_fitted_and_reported():
+    result = invert(replace(measure("A2_wave"), pulse_width=0.016), 20, bounds=(0, None))
+    assert result.summary["instrument"]["log_pulse_width"]["value"] == pytest.approx(np.log(1.25), abs=0.005)
+    assert ["`pulse_width`" in warning for warning in result.warnings] == [True]
+    assert score(truth("A2_wave"), result.axes, result.a).error < 0.35
+
+
 def test_a_survey_with_sensors_far_from_the_prism_needs_no_stage_1():
     letter, angles = fg.letter("L", 3.0), np.pi / 8 * np.arange(16)
     circle = np.c_[np.cos(angles), np.sin(angles)]

@@ -21,6 +21,10 @@ SHAPE_ERROR = 1e-3
 SAMPLES, STEPS = 48, 7
 """The most samples of a front that are fitted, and the steps of the unknown function."""
 FAINTEST_GAIN = 0.02
+MEDIAN_ERROR = 2.9
+"""Over √n: the relative error of a median over curves of the median square of their samples, n in all."""
+FASTEST = 10.0
+"""The most by which the fitted speed may exceed the stated one."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +38,29 @@ class Family:
     error: float
 
 
+@dataclass(frozen=True)
+class Quality:
+    """How well the fronts are fitted.
+
+    Attributes:
+        misfit: The typical χ² of their `samples`, of which noise alone gives less than 1.
+        cost: -2 ln evidence a sample: the misfit's logarithm, and the price of the scattering that it needs.
+    """
+
+    misfit: float
+    cost: float
+    samples: int
+
+    @property
+    def margin(self) -> float:
+        """The share by which noise may move the misfit."""
+        return float(SIGNIFICANT * MEDIAN_ERROR / np.sqrt(max(self.samples, 1)))
+
+    @property
+    def explained(self) -> bool:
+        return self.misfit < 1 + self.margin
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """A curve reads exp(gain) strength U(speed (t - delay - own delay)) / speed + offset.
@@ -43,6 +70,7 @@ class Calibration:
         speed: The factor on the stated speed.
         unheard: (curves,): whether a curve lacks the first arrival that the others show.
         free: Whether the stated amplitude counts for nothing.
+        width: The factor on the stated width of the pulse, with which all this was found.
     """
 
     strengths: Array
@@ -53,6 +81,8 @@ class Calibration:
     offsets: Family
     unheard: Array
     free: bool
+    quality: Quality
+    width: float = 1.0
 
     @property
     def strength(self) -> float:
@@ -73,10 +103,10 @@ def calibrate(curves: Curves, free_strength: bool) -> tuple[Curves, Calibration]
         free_strength: Whether the stated amplitude counts for nothing.
     """
     survey, r, onsets = curves.survey, curves.direct.distances, curves.arrivals("first")
-    delays = _picks(curves, _offsets(curves, onsets - r / 2).values)
+    delays = _picks(curves, _rough_offsets(curves))
     curves = with_slow_floor(curves, onsets + delays - curves.width)
     offsets = _offsets(curves, onsets + delays - curves.width)
-    (gains, delays), noise, bias, most = _fronts(curves, offsets.values, delays)
+    (gains, delays), noise, bias, most, quality = _fronts(curves, offsets.values, delays)
 
     own = survey.pairs[:, :1] == np.arange(len(survey.sources))
     heard = np.isfinite(noise[0])
@@ -87,15 +117,34 @@ def calibrate(curves: Curves, free_strength: bool) -> tuple[Curves, Calibration]
 
     line = np.c_[np.ones_like(r), r]
     (delay, slowness), own_delays = _pooled(delays, noise[1], bias[1], line, False)
-    speed = 1 / (1 + max(slowness, -0.9))
+    speed = FASTEST if 1 + slowness <= 1 / FASTEST else 1 / (1 + slowness)
     # A faster wave is also fainter.
     gains = gains * speed ** ((survey.prism.dim + 1) / 2 + curves.slopes)
     logs = np.log(abs(gains).clip(1e-300))
     strengths, own_gains = _pooled(logs, noise[0], bias[0], own.astype(float), free_strength)
     strengths = np.sign(typical) * np.exp(strengths)
     return curves, Calibration(
-        strengths, float(delay), float(speed), own_gains, own_delays, offsets, unheard, free_strength
+        strengths,
+        float(delay),
+        float(speed),
+        own_gains,
+        own_delays,
+        offsets,
+        unheard,
+        free_strength,
+        quality,
     )
+
+
+def front_quality(curves: Curves) -> Quality:
+    """With the curves' floor as it is: under a wrong pulse, the wave itself might pass for slow noise."""
+    offsets = _rough_offsets(curves)
+    return _fronts(curves, offsets, _picks(curves, offsets))[-1]
+
+
+def _rough_offsets(curves: Curves) -> Array:
+    """The levels before a wave of twice the stated speed could arrive."""
+    return _offsets(curves, curves.arrivals("first") - curves.direct.distances / 2).values
 
 
 def _offsets(curves: Curves, until: Array) -> Family:
@@ -137,12 +186,13 @@ def _picks(curves: Curves, offsets: Array) -> Array:
     return np.where(clear & (abs(delays - shared) > step), delays, shared)
 
 
-def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array, Array, Array]:
+def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array, Array, Array, Quality]:
     """Each front's gain and delay by a robust fit, from rough `delays`.
 
     Returns:
         Both as (2, curves); the variances of the gain's logarithm and of the delay that come from noise,
-        infinite where there is no fit; those that come from scattering; and the greatest credible |gain|.
+        infinite where there is no fit; those that come from scattering; the greatest credible |gain|;
+        and how well they fit.
     """
     direct, width, count = curves.direct, curves.width, len(delays)
     low, high = (
@@ -202,7 +252,27 @@ def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array
     most = np.where(judged, (abs(fit[:, 0]) + SIGNIFICANT * np.sqrt(errors[:, 0])) * sizes, np.inf)
     # Without a sample of the front, only the prior would bound the gain.
     most[(valid & (abs(wave) > 0.3 * direct.peaks)).sum(0) < 2] = np.inf
-    return np.array([fit[:, 0] * sizes, delays]), np.where(clear, noise, np.inf), bias, most
+    rest = values - sizes * (basis @ fit[..., None])[..., 0].T
+    logdet = np.linalg.slogdet(normal)[1] - np.linalg.slogdet(normal[:, :2, :2])[1]
+    occam = logdet + 2 * np.log(scattering).sum() + ((fit[:, 2:] / scattering) ** 2).sum(1)
+    quality = _quality(curves, values, np.where(valid & judged, rest, np.nan), occam)
+    return np.array([fit[:, 0] * sizes, delays]), np.where(clear, noise, np.inf), bias, most, quality
+
+
+def _quality(curves: Curves, values: Array, rest: Array, occam: Array) -> Quality:
+    """From the residuals `rest`, and what the scattered waves cost each curve in -2 ln evidence.
+
+    The variance comes from the samples and not from the fit, so that fits with other pulses compare.
+    """
+    least = curves.floor**2 + (SHAPE_ERROR * np.quantile(abs(values), 0.9, 0)) ** 2 + 1e-300
+    # Silence fits any pulse.
+    rest = np.where(values**2 > SIGNIFICANT**2 * least, rest, np.nan)
+    counts, variance = np.isfinite(rest).sum(0), least + (curves.noise * values) ** 2
+    if not (used := counts > 0).any():
+        return Quality(np.inf, np.inf, 0)
+    misfit = float(np.median(column_medians(rest**2 / variance)[used])) / MEDIAN_OF_NORMAL**2
+    cost = np.log(misfit + 1e-300) + np.median(occam[used] / counts[used])
+    return Quality(misfit, float(cost), int(counts.sum()))
 
 
 def _pooled(values: Array, noise: Array, bias: Array, design: Array, free: bool) -> tuple[Array, Family]:

@@ -4,13 +4,13 @@ Everything here is dimensionless: the speed is 1, the unit of length is the pris
 source has the strength 1, all as stated.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
+from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, gaussian, pulses_of
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 
@@ -49,6 +49,19 @@ class Curves:
     def slopes(self) -> Array:
         """(curves,): whether each is of an x1-derivative."""
         return self.survey.slopes[self.survey.pairs[:, 1]]
+
+    def of(self, curves: Array) -> "Curves":
+        """Some of the curves, without the reference run."""
+        survey = replace(self.survey, pairs=self.survey.pairs[curves])
+        direct = DirectWave(survey, self.pulses, self.times[-1])
+        units, noise, floor = self.units[curves], self.noise[curves], self.floor[curves]
+        values = self.values[:, curves]
+        return Curves(survey, self.times, self.gates, values, None, units, self.pulses, direct, noise, floor)
+
+    def widened(self, factor: float) -> "Curves":
+        """With a Gaussian pulse that is so many times as wide."""
+        pulses = [gaussian(self.width * factor)] * len(self.pulses)
+        return replace(self, pulses=pulses, direct=DirectWave(self.survey, pulses, self.times[-1]))
 
     def arrivals(self, moment: str) -> Array:
         """(curves,): when the pulse's `first`, `peak` or `end` reaches each sensor."""

@@ -13,16 +13,17 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.instrument.curves import flat_faults
 from fem_gelfand.instrument.findings import left_out
 from fem_gelfand.instrument.noise_law import Noise
-from fem_gelfand.instrument.wave_arrivals import SIGNIFICANT, Calibration, calibrate
+from fem_gelfand.instrument.wave_arrivals import FASTEST, SIGNIFICANT, Calibration, calibrate
 from fem_gelfand.instrument.wave_curves import Curves, wave_curves
 from fem_gelfand.instrument.wave_noise import BLOCK, held, spikes, with_noise
 from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
 from fem_gelfand.instrument.wave_resampling import evenly
+from fem_gelfand.instrument.wave_width import width_factor
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 
 SMALL = 0.1
-"""A fitted amplitude or speed within this share of the stated one is reported, but with no warning."""
+"""A fitted amplitude, speed or width within this share of the stated one is reported, but with no warning."""
 LARGEST_SLIP = 0.02
 """Of the prism's length. Arrivals that stray further from a shared clock put the geometry in doubt."""
 
@@ -89,17 +90,13 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
     railed, stuck = held(stated.values)
     stated.values[railed | stuck] = np.nan
     stated, noise, warnings = with_noise(data, stated)
-    stated, found = calibrate(stated, fit_amplitude or data.response is not None)
-    if data.response is None and found.strengths.min() < 0:
-        raise InputError(
-            "The first arrivals are negative, but the pulse is positive. Check `speed` and the sign of the "
-            "traces, or give the pulse as `response`."
-        )
+    stated, found = _calibrated(stated, fit_amplitude or data.response is not None)
+    _check_arrivals(stated, found)
 
     curves, rest, variance, direct, slope = _separate(data, stated, found)
     rest[glitches := spikes(curves, rest, variance)] = np.nan
     samples = [rest, variance, direct, slope]
-    if reference := _reference_excess(data, stated):
+    if reference := _reference_excess(data, stated, found.width):
         samples = [rest - reference[0], variance + reference[1], direct, slope, reference[0]]
 
     delays = found.delays.values * found.speed
@@ -134,6 +131,29 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
     )
 
 
+def _calibrated(stated: Curves, free_strength: bool) -> tuple[Curves, Calibration]:
+    """`calibrate`, with the pulse as wide as the first arrivals show it."""
+    curves, found = calibrate(stated, free_strength)
+    if (factor := width_factor(stated, found.quality)) != 1:
+        curves, found = calibrate(stated.widened(factor), free_strength)
+    return curves, replace(found, width=factor)
+
+
+def _check_arrivals(curves: Curves, found: Calibration) -> None:
+    negative = not curves.pulses[0].measured and found.strengths.min() < 0
+    if negative and found.quality.explained:
+        raise InputError(
+            "The first arrivals are negative, but the pulse is positive. Check `speed` and the sign of the "
+            "traces, or give the pulse as `response`."
+        )
+    end = (curves.times[-1] - found.delay) * found.speed
+    if negative or found.speed == FASTEST or end <= np.median(curves.arrivals("peak")):
+        raise InputError(
+            "The first arrivals cannot be found. Noise or spikes may hide them; `speed`, `pulse_width`, "
+            "`times` or the positions may be far off; or the pulse has another shape, to give as `response`."
+        )
+
+
 def _check_usable(faults: Array) -> None:
     if (faults != "").all():
         words, counts = np.unique(faults, return_counts=True)
@@ -154,6 +174,8 @@ def _findings(found: Calibration, railed: Array, stuck: Array, glitches: Array) 
         )
     if abs(np.log(found.speed)) > SMALL:
         yield f"The waves are {found.speed:.4g} times as fast as `speed` says. It was fitted."
+    if abs(np.log(found.width)) > SMALL:
+        yield f"The pulse is {found.width:.4g} times as wide as `pulse_width` says. It was fitted."
     if not found.free and abs(np.log(found.strength)) > SMALL:
         yield f"The waves are {found.strength:.4g} times as strong as `amplitude` says. It was fitted."
 
@@ -169,7 +191,7 @@ def _separate(
     variance += (curves.floor * factors) ** 2
     curves = replace(curves, times=(curves.times - found.delay) * found.speed, values=values)
     if found.speed != 1:
-        pulses = pulses_of(data, data.speed * found.speed / data.prism.length)
+        pulses = pulses_of(data, data.speed * found.speed * found.width / data.prism.length)
         gates = None if curves.gates is None else curves.gates * found.speed
         direct = DirectWave(curves.survey, pulses, curves.times[-1])
         curves = replace(curves, pulses=pulses, gates=gates, direct=direct)
@@ -178,7 +200,7 @@ def _separate(
     return curves, values - wave, variance, wave, slope
 
 
-def _reference_excess(data: Measurements, curves: Curves) -> tuple[Array, Array] | None:
+def _reference_excess(data: Measurements, curves: Curves, width: float) -> tuple[Array, Array] | None:
     """What a reference run holds beside the direct wave, and its variance, if that is worth its noise."""
     if curves.reference is None:
         return None
@@ -186,7 +208,7 @@ def _reference_excess(data: Measurements, curves: Curves) -> tuple[Array, Array]
         curves, values=np.where(np.logical_or(*held(curves.reference)), np.nan, curves.reference)
     )
     curves, found = calibrate(curves, True)
-    curves, rest, variance, *_ = _separate(data, curves, found)
+    curves, rest, variance, *_ = _separate(data, curves, replace(found, width=width))
     rest[spikes(curves, rest, variance) | found.unheard] = np.nan
     # Sums show a slow error that single samples hide in their noise.
     starts = np.unique(np.floor(curves.times / BLOCK), return_index=True)[1]

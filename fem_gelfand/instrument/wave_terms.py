@@ -56,7 +56,13 @@ def wave_terms(
         Term("log_amplitude", gain, groups, strengths, np.inf if found.free or strengths.any() else 0.0),
         common("delay", delay, found.delay * stated, lag * second, "the zero of time is wrong by {}"),
         common("log_speed", speed, np.log(found.speed), lag / 2, "`speed` is wrong by the share {}"),
-        common("log_pulse_width", wider, 0.0, LINEAR / 3, "the pulse's width is wrong by the share {}"),
+        common(
+            "log_pulse_width",
+            wider,
+            np.log(found.width),
+            LINEAR / 3,
+            "the pulse's width is wrong by the share {}",
+        ),
         own("log_gains", gain, gains.values, gains.error, LINEAR, "the curves' gains differ by the share {}"),
         own(
             "delays",

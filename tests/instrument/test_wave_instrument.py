@@ -95,6 +95,9 @@ RECORDS = {
     "delay": (lambda: having(times=TIMES + 0.3), ""),
     "delays": (lambda: having(noisy(late(normal(0.01)))), ""),
     "speed": (lambda: having(speed=1.05), ""),
+    "wide": (lambda: having(pulse_width=0.017), "times as wide"),
+    "narrow, with delays": (lambda: having(noisy(late(normal(0.01))), pulse_width=0.024), "times as wide"),
+    "narrow, with a reference": (lambda: replace(echoed(), pulse_width=0.021), ""),
     "offsets": (lambda: having(noisy() + normal(0.02)), ""),
     "spikes": (lambda: record("A2_wave", "spikes", size=0.01), "spikes"),
     "clipped": (lambda: having(noisy().clip(max=0.25)), "saturates"),
@@ -157,6 +160,21 @@ def test_first_arrivals_give_every_unknown_at_once_in_space():
     assert abs(found.values).max() < 0.02 * found.direct.max()
 
 
+def test_a_wrong_width_is_found_in_space_where_silence_follows_the_pulse():
+    points = np.array([[x, y, z] for x in (0.5, 1, 2, 3) for y in (1, 2) for z in (1, 1.5, 2)])
+    cube, times = (np.ones(3), np.full(3, 2.0), np.zeros(3)), 0.01 * np.arange(600)
+    u = noisy(incident_traces(points, times, 0.08))
+    fit = scattered_record(Measurements("wave", *cube, points, times, u, pulse_width=0.1)).calibration
+    assert 0.1 * fit.width == pytest.approx(0.08, rel=0.005) and fit.strength == 1
+
+
+@pytest.mark.parametrize("stated", [0.02, 0.0226])
+def test_noise_and_gains_do_not_lead_to_a_false_width(stated):
+    data = measure("B2_wave", 0.05)
+    data = replace(data, dirichlet=data.dirichlet * np.exp(normal(0.3, 76)), pulse_width=stated)
+    assert stated * scattered_record(data).calibration.width == pytest.approx(0.02, rel=0.015)
+
+
 def test_broken_curves_are_named_and_the_rest_kept():
     u = noisy()
     u[:, 0], u[:, 5], u[:, 9], u[:, 12] = 0, np.nan, -u[:, 9], normal(0.05, 1000)
@@ -193,6 +211,12 @@ def test_a_record_too_short_for_stage_1_still_serves_stage_2():
 def test_a_record_without_first_arrivals_is_refused(factor, cause):
     with pytest.raises(InputError, match=cause):
         read_wave(having(factor * noisy()))
+
+
+def test_first_arrivals_that_noise_hides_are_named():
+    after = (TIMES[:, None] - 3).clip(0)
+    with pytest.raises(InputError, match="first arrivals cannot be found"):
+        read_wave(having(noisy(clean().dirichlet * np.cosh(15 * after)) + normal(1.0, (1000, 38))))
 
 
 def test_waves_that_grow_past_all_precision_leave_the_first_arrivals_their_say():
