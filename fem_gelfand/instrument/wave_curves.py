@@ -10,7 +10,7 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, gaussian, pulses_of
+from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 
@@ -59,8 +59,9 @@ class Curves:
         return Curves(survey, self.times, self.gates, values, None, units, self.pulses, direct, noise, floor)
 
     def widened(self, factor: float) -> "Curves":
-        """With a Gaussian pulse that is so many times as wide."""
-        pulses = [gaussian(self.width * factor)] * len(self.pulses)
+        """With pulses that are so many times as wide. Sources that share one go on sharing it."""
+        wider = {pulse: pulse.stretched(factor) for pulse in set(self.pulses)}
+        pulses = [wider[pulse] for pulse in self.pulses]
         return replace(self, pulses=pulses, direct=DirectWave(self.survey, pulses, self.times[-1]))
 
     def arrivals(self, moment: str) -> Array:

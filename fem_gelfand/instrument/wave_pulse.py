@@ -23,7 +23,7 @@ class Pulse:
     """
 
     def __init__(self, times: Array, values: Array, measured: bool = True) -> None:
-        self.measured = measured
+        self.measured, self._given = measured, (times, values)
         # A measured pulse has noise, which its quieter end shows: √70 times as much in a fourth difference.
         ends = np.array_split(np.diff(values, 4), 10) if len(values) > 40 else [np.zeros(1)]
         noise = min(np.std(ends[0]), np.std(ends[-1])) / np.sqrt(70)
@@ -47,6 +47,11 @@ class Pulse:
 
     def __call__(self, times: Array, derivative: int = 0) -> Array:
         return self._course(times[..., None], derivative)[..., 0] * (times <= self.last) / self.scale
+
+    def stretched(self, factor: float) -> "Pulse":
+        """The same pulse, so many times as long."""
+        times, values = self._given
+        return Pulse(times * factor, values / factor, self.measured)
 
     def transform(self, damping: Array, frequencies: Array) -> Array:
         """(dampings, frequencies): the Laplace transform at p = η + iω, with time counted from `first`."""

@@ -16,7 +16,7 @@ from fem_gelfand.instrument.noise_law import Noise
 from fem_gelfand.instrument.wave_arrivals import FASTEST, SIGNIFICANT, Calibration, calibrate
 from fem_gelfand.instrument.wave_curves import Curves, wave_curves
 from fem_gelfand.instrument.wave_noise import BLOCK, held, spikes, with_noise
-from fem_gelfand.instrument.wave_pulse import DirectWave, Pulse, pulses_of
+from fem_gelfand.instrument.wave_pulse import Pulse
 from fem_gelfand.instrument.wave_resampling import evenly
 from fem_gelfand.instrument.wave_width import width_factor
 from fem_gelfand.problem.measurements import Measurements
@@ -93,10 +93,10 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
     stated, found = _calibrated(stated, fit_amplitude or data.response is not None)
     _check_arrivals(stated, found)
 
-    curves, rest, variance, direct, slope = _separate(data, stated, found)
+    curves, rest, variance, direct, slope = _separate(stated, found)
     rest[glitches := spikes(curves, rest, variance)] = np.nan
     samples = [rest, variance, direct, slope]
-    if reference := _reference_excess(data, stated, found.width):
+    if reference := _reference_excess(stated):
         samples = [rest - reference[0], variance + reference[1], direct, slope, reference[0]]
 
     delays = found.delays.values * found.speed
@@ -180,9 +180,7 @@ def _findings(found: Calibration, railed: Array, stuck: Array, glitches: Array) 
         yield f"The waves are {found.strength:.4g} times as strong as `amplitude` says. It was fitted."
 
 
-def _separate(
-    data: Measurements, curves: Curves, found: Calibration
-) -> tuple[Curves, Array, Array, Array, Array]:
+def _separate(curves: Curves, found: Calibration) -> tuple[Curves, Array, Array, Array, Array]:
     """The curves without the instrument; the scattered wave, its variance, the direct wave and its slope."""
     factors = found.speed / (found.strengths[curves.survey.pairs[:, 0]] * np.exp(found.gains.values))
     values = (curves.values - found.offsets.values) * factors
@@ -191,16 +189,14 @@ def _separate(
     variance += (curves.floor * factors) ** 2
     curves = replace(curves, times=(curves.times - found.delay) * found.speed, values=values)
     if found.speed != 1:
-        pulses = pulses_of(data, data.speed * found.speed * found.width / data.prism.length)
         gates = None if curves.gates is None else curves.gates * found.speed
-        direct = DirectWave(curves.survey, pulses, curves.times[-1])
-        curves = replace(curves, pulses=pulses, gates=gates, direct=direct)
+        curves = replace(curves, gates=gates).widened(found.speed)
     lags = curves.times[:, None] - found.delays.values * found.speed - curves.direct.distances
     wave, slope = (curves.direct(lags, curves.gates, order) for order in (0, 1))
     return curves, values - wave, variance, wave, slope
 
 
-def _reference_excess(data: Measurements, curves: Curves, width: float) -> tuple[Array, Array] | None:
+def _reference_excess(curves: Curves) -> tuple[Array, Array] | None:
     """What a reference run holds beside the direct wave, and its variance, if that is worth its noise."""
     if curves.reference is None:
         return None
@@ -208,7 +204,7 @@ def _reference_excess(data: Measurements, curves: Curves, width: float) -> tuple
         curves, values=np.where(np.logical_or(*held(curves.reference)), np.nan, curves.reference)
     )
     curves, found = calibrate(curves, True)
-    curves, rest, variance, *_ = _separate(data, curves, replace(found, width=width))
+    curves, rest, variance, *_ = _separate(curves, found)
     rest[spikes(curves, rest, variance) | found.unheard] = np.nan
     # Sums show a slow error that single samples hide in their noise.
     starts = np.unique(np.floor(curves.times / BLOCK), return_index=True)[1]
