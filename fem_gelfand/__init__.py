@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fem_gelfand.base.errors import ConvergenceError, InputError
-    from fem_gelfand.instrument.transform import wave_to_heat
     from fem_gelfand.inversion import invert
     from fem_gelfand.misfit import Misfit
     from fem_gelfand.optics import Optics
@@ -22,6 +21,7 @@ if TYPE_CHECKING:
     from fem_gelfand.problem.settings import Convexification, Refinement
     from fem_gelfand.result import Result, load_result
     from fem_gelfand.simulation.record import simulate
+    from fem_gelfand.traces.transform import wave_to_heat
 
 __version__ = "0.1.0"
 
@@ -66,7 +66,7 @@ _HOMES = {
     "load": "problem.loading",
     "load_coefficient": "problem.loading",
     "simulate": "simulation.record",
-    "wave_to_heat": "instrument.transform",
+    "wave_to_heat": "traces.transform",
 }
 
 

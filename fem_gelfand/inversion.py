@@ -10,16 +10,16 @@ from mpi4py import MPI
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
 from fem_gelfand.convexification.stage import Estimate, convexify
+from fem_gelfand.inference import stage, trust
+from fem_gelfand.inference.gauss_newton import GaussNewton
+from fem_gelfand.inference.least_squares import LeastSquares
+from fem_gelfand.inference.priors import Bounds, Penalty, prior_name
 from fem_gelfand.paper.settings import Printed
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.parts.pick import check_record, pick_parts
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.problem.settings import Convexification, Refinement, check_bounds, check_choice, check_count
-from fem_gelfand.refinement import stage, trust
-from fem_gelfand.refinement.gauss_newton import GaussNewton
-from fem_gelfand.refinement.least_squares import LeastSquares
-from fem_gelfand.refinement.priors import Bounds, Penalty, prior_name
 from fem_gelfand.result import Result
 from fem_gelfand.runtime.checkpoint import Checkpoint
 from fem_gelfand.runtime.parallel import library_call

@@ -11,11 +11,11 @@ from scipy.sparse.linalg import LinearOperator
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
+from fem_gelfand.inference.whitening import Whitening
 from fem_gelfand.parts.pick import check_record, pick_parts
 from fem_gelfand.problem import checks
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.settings import Refinement
-from fem_gelfand.refinement.whitening import Whitening
 from fem_gelfand.runtime.parallel import library_call
 from fem_gelfand.runtime.progress import Progress
 

@@ -4,7 +4,7 @@ import numpy as np
 from mpi4py import MPI
 from scipy import optimize, special
 
-from fem_gelfand.models.body_plan import plan
+from fem_gelfand.forward.body_plan import plan
 from fem_gelfand.problem.prism import Prism
 
 BOX = Prism(np.array([-1.0, -1.0]), np.array([1.0, 1.0]))

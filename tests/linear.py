@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fem_gelfand.models.model import Model
+from fem_gelfand.forward.model import Model
 from fem_gelfand.problem.observations import Observations, Term
 
 CURVES, WIDTH, SHAPE = 60, 6, (5, 4)

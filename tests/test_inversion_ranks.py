@@ -10,9 +10,9 @@ from mpi4py import MPI
 import fem_gelfand as fg
 from benchmarks import reference
 from fem_gelfand.convexification import descent, stage
-from fem_gelfand.models.ratio_space import Resolution
-from fem_gelfand.models import heat
-from fem_gelfand.refinement import compression
+from fem_gelfand.forward.ratio_space import Resolution
+from fem_gelfand.forward import heat
+from fem_gelfand.inference import compression
 
 name, path = sys.argv[1:]
 # A far start, which a coarse grid brings home first.

@@ -18,10 +18,10 @@ from fem_gelfand.convexification.descent import descend
 from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.stage import build_functional
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.instrument.heat import read_heat
 from fem_gelfand.paper.boundary import printed_system
 from fem_gelfand.paper.functional import Functional as PrintedFunctional
 from fem_gelfand.problem.settings import Convexification
+from fem_gelfand.traces.heat import read_heat
 
 LETTER = Case("A")
 NODES = 12

@@ -15,7 +15,6 @@ from benchmarks.paper.pictures import Panel, sheet
 from benchmarks.paper.runs import Case
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.minimise import minimise
-from fem_gelfand.instrument.empty import empty_response
 from fem_gelfand.paper.boundary import log_kernel, log_traces, printed_system
 from fem_gelfand.paper.functional import Functional
 from fem_gelfand.paper.solve import solve
@@ -23,6 +22,7 @@ from fem_gelfand.paper.system import System
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import grid_points
 from fem_gelfand.simulation.heat import Discretisation, log_ratio
+from fem_gelfand.traces.empty import empty_response
 
 LETTER = Case("A", noise=0)
 TIGHT = {"minimiser": "blmvm", "tolerance": 0.0, "max_iterations": 90}

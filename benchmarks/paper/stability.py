@@ -10,9 +10,9 @@ from benchmarks.paper.readings import TIGHT
 from benchmarks.paper.runs import Case
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.stage import convexify
-from fem_gelfand.instrument.heat import read_heat
 from fem_gelfand.runtime.checkpoint import Checkpoint
 from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.traces.heat import read_heat
 
 LETTER = Case("A")
 

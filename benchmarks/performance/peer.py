@@ -25,9 +25,9 @@ from scipy import optimize, sparse
 from benchmarks import reference
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import nodal_quadrature
-from fem_gelfand.models.ratio import ratio_form
+from fem_gelfand.forward.ratio import ratio_form
+from fem_gelfand.inference.priors import TotalVariation
 from fem_gelfand.parts.pick import pick_parts
-from fem_gelfand.refinement.priors import TotalVariation
 from fem_gelfand.runtime.progress import Progress
 
 SOLVER = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_ordering_type": "nd"}

@@ -19,10 +19,10 @@ from mpi4py import MPI
 import fem_gelfand as fg
 from benchmarks.reference import measure, score, truth
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.wave import read_wave
-from fem_gelfand.instrument.wave_band import observe
 from fem_gelfand.problem.incident import incident
 from fem_gelfand.problem.prism import grid_points
+from fem_gelfand.traces.wave import read_wave
+from fem_gelfand.traces.wave_band import observe
 
 CASE, CELLS, PEER = "A2_wave", 40, "devito==4.8.23"
 PATIENCE, CLOSE = 20, 1.01

@@ -10,15 +10,15 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
-from fem_gelfand.instrument.curves import flat_faults
-from fem_gelfand.instrument.empty import first_and_last_ratio
-from fem_gelfand.instrument.heat import read_heat
-from fem_gelfand.instrument.noise import per_deviation
-from fem_gelfand.instrument.roughness import estimate_noise
-from fem_gelfand.instrument.wave import read_wave
 from fem_gelfand.problem.checks import show
 from fem_gelfand.problem.loading import load
 from fem_gelfand.problem.measurements import TRACES, Measurements
+from fem_gelfand.traces.curves import flat_faults
+from fem_gelfand.traces.empty import first_and_last_ratio
+from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.noise import per_deviation
+from fem_gelfand.traces.roughness import estimate_noise
+from fem_gelfand.traces.wave import read_wave
 
 LISTED = 30
 NEAR_ONE = (0.9, 1.1)

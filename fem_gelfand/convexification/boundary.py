@@ -9,12 +9,12 @@ from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.instrument.surface import Surface
-from fem_gelfand.models.model import together
-from fem_gelfand.models.ratio import RatioStepper
-from fem_gelfand.models.ratio_space import Clock, RatioSpace, Resolution
+from fem_gelfand.forward.model import together
+from fem_gelfand.forward.ratio import RatioStepper
+from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
 from fem_gelfand.runtime.parallel import share, total
+from fem_gelfand.traces.surface import Surface
 
 EXTERIOR = Resolution(degree=4, elements=4, steps=3)
 GENTLER = 3

@@ -13,9 +13,9 @@ from scipy.fft import dct
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import kronecker
-from fem_gelfand.instrument.surface import SMOOTHNESS, Surface
 from fem_gelfand.problem.prism import Prism
 from fem_gelfand.runtime.parallel import total
+from fem_gelfand.traces.surface import SMOOTHNESS, Surface
 
 
 def amplification(prism: Prism, times: Array) -> Array:

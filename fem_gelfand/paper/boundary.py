@@ -11,14 +11,14 @@ from scipy.interpolate import RBFInterpolator
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.instrument.empty import log_heat
-from fem_gelfand.instrument.noise import with_noise
-from fem_gelfand.instrument.roughness import estimate_noise
 from fem_gelfand.paper.grid import Grid
 from fem_gelfand.paper.levels import Levels
 from fem_gelfand.paper.settings import Printed
 from fem_gelfand.paper.system import System
 from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.traces.empty import log_heat
+from fem_gelfand.traces.noise import with_noise
+from fem_gelfand.traces.roughness import estimate_noise
 
 MOST_UNKNOWNS = 500_000
 LARGEST_RATE = 1e20

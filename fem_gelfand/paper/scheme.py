@@ -6,7 +6,6 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.instrument.transform import wave_to_heat
 from fem_gelfand.paper.boundary import above_floor, printed_system
 from fem_gelfand.paper.functional import Functional
 from fem_gelfand.paper.settings import Printed
@@ -14,6 +13,7 @@ from fem_gelfand.paper.solve import solve
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.traces.transform import wave_to_heat
 
 EXPECTATION = (
     "This is the paper's scheme as printed, kept for comparison. In our tests it does not recover a: with "

@@ -11,12 +11,11 @@ from scipy.spatial.distance import cdist
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.fem.body import BodyLike
-from fem_gelfand.instrument.heat import read_heat
-from fem_gelfand.models.body import BodyModel
-from fem_gelfand.models.body_empty import Empty
-from fem_gelfand.models.body_plan import Plan, plan
-from fem_gelfand.models.body_terms import with_body_terms
-from fem_gelfand.models.model import Model
+from fem_gelfand.forward.body import BodyModel
+from fem_gelfand.forward.body_empty import Empty
+from fem_gelfand.forward.body_plan import Plan, plan
+from fem_gelfand.forward.body_terms import with_body_terms
+from fem_gelfand.forward.model import Model
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
@@ -24,6 +23,7 @@ from fem_gelfand.problem.result import Outline
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.traces.heat import read_heat
 
 TOO_COARSE = 0.03
 """The error, as a share of a curve's peak, that a tenth of the curves may pass without a warning."""

@@ -2,14 +2,14 @@
 
 from mpi4py import MPI
 
-from fem_gelfand.instrument.heat import read_heat
-from fem_gelfand.models.heat import HeatModel, resolution_for
-from fem_gelfand.models.model import Model
-from fem_gelfand.models.ratio_space import Clock
+from fem_gelfand.forward.heat import HeatModel, resolution_for
+from fem_gelfand.forward.model import Model
+from fem_gelfand.forward.ratio_space import Clock
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.runtime.parallel import on_root
+from fem_gelfand.traces.heat import read_heat
 
 
 def heat_parts(

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.coverage import obstacle
+from fem_gelfand.inference.priors import NAMED, Given, Penalty, Prior
+from fem_gelfand.inference.stage import Band
 from fem_gelfand.problem.result import Outline
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.trace_fits import TraceFits
-from fem_gelfand.refinement.priors import NAMED, Given, Penalty, Prior
-from fem_gelfand.refinement.stage import Band
 
 
 class Record(Protocol):

@@ -5,16 +5,16 @@ from functools import partial
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.instrument.wave import WaveRecord, read_wave
-from fem_gelfand.instrument.wave_band import observe
-from fem_gelfand.models.model import Model
-from fem_gelfand.models.wave import WaveModel
+from fem_gelfand.forward.model import Model
+from fem_gelfand.forward.wave import WaveModel
+from fem_gelfand.inference.stage import Band
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
-from fem_gelfand.refinement.stage import Band
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.traces.wave import WaveRecord, read_wave
+from fem_gelfand.traces.wave_band import observe
 
 LOWEST, FIRST, HIGHEST = 10.0, {2: 14.0, 3: 10.0}, {2: 48.0, 3: 16.0}
 """The least top of a band, the top of the first of two bands, and the greatest, in radians a unit of time."""

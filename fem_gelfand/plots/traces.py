@@ -8,11 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.instrument.curves import spread
-from fem_gelfand.instrument.empty import empty_response, over_empty
 from fem_gelfand.plots.layout import draw_layout, flat
 from fem_gelfand.plots.panels import FONT_SIZE, Scale, draw_scale, label, page, place, save
 from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.traces.curves import spread
+from fem_gelfand.traces.empty import empty_response, over_empty
 
 COLOURS = ("tab:blue", "tab:orange", "tab:green", "tab:purple")
 MOST_TIMES, MOST_SENSORS = 2000, 600

@@ -10,8 +10,8 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.fem.body import BodyLike
 from fem_gelfand.fem.sensors import Sensors
-from fem_gelfand.models.body_diffusion import assembled, gauss_points
-from fem_gelfand.models.body_plan import Plan, plan
+from fem_gelfand.forward.body_diffusion import assembled, gauss_points
+from fem_gelfand.forward.body_plan import Plan, plan
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.runtime.progress import Progress
 

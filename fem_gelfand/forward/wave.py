@@ -1,0 +1,198 @@
+"""The wave model: the Laplace transform of the scattered wave at the receivers."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from math import ceil, gamma
+
+import numpy as np
+from mpi4py import MPI
+from scipy import sparse
+
+from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.base.errors import ConvergenceError
+from fem_gelfand.fem.line import kronecker, point_values
+from fem_gelfand.forward.model import Model, together
+from fem_gelfand.forward.wave_space import SERIES_RATIO, WaveSpace, scattered
+from fem_gelfand.problem.band import Band
+from fem_gelfand.problem.survey import Survey
+from fem_gelfand.runtime.parallel import total
+
+RADIANS = {False: 4 / 3, True: 1.0}
+"""Between nodes at the band's top. High degrees need under 2, and strong scattering needs more nodes."""
+COARSEST = {2: 1 / 16, 3: 1 / 14}
+EDGE = 20.0
+"""In radians: what the edges of the prism add to the reach of a band along each axis."""
+NEAR = 2.0
+"""In node spacings. From farther outside the prism, the nodes' quadrature integrates a sensor's own wave."""
+ROW_ERROR = 5e-3
+"""What `relinearise` leaves in the receivers' waves."""
+BLOCK = 150_000
+"""Unknowns solved for together: enough for fast products, few enough for the cache."""
+
+
+class WaveModel(Model):
+    """A curve's output is the real and the imaginary part at each frequency in turn, for a unit impulse.
+
+    The ranks share the frequencies. By reciprocity, the derivative by a cell is the integral over it of
+    the source's wave times the receiver's own.
+    """
+
+    def __init__(self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm) -> None:
+        prism, points, spacing = (
+            survey.prism,
+            survey.points,
+            min(RADIANS[band.strong] / band.top, COARSEST[len(cells)]),
+        )
+        self.shape, self._comm, self._frequencies = tuple(cells), comm, band.frequencies
+        self._pairs, self._mine = band.pairs, range(comm.rank, len(band.frequencies), comm.size)
+
+        self.most_modes = _modes(survey, band.top)
+        distances = prism.distance(points).clip(0)
+        near = distances < NEAR * spacing
+        beyond = np.array([points[near] < prism.lower - 1e-9, points[near] > prism.upper + 1e-9]).any(1)
+        beyond[1, 0] |= survey.slopes.any()  # The x1-derivative is read from outside, where S is smooth.
+        self._space = space = WaveSpace(prism, spacing, abs(band.frequencies[0]), beyond)
+        self._means = [line.cell_means(x) for line, x in zip(space.lines, prism.nodes(cells), strict=True)]
+        self._free = {f: space.free(band.frequencies[f]) for f in self._mine}
+
+        # Each wave counts time from when it enters the prism, which keeps it within single precision.
+        receivers = len(band.sensors_of)
+        source_starts = prism.distance(survey.sources)
+        receiver_starts = np.array([distances[own].min() * (not near[own].any()) for own in band.sensors_of])
+        late = band.starts - source_starts[band.pairs[:, 0]] - receiver_starts[band.pairs[:, 1]]
+        self._factors = np.exp(np.outer(late, band.frequencies))
+        sources = zip(survey.sources, source_starts, strict=True)
+        self._incident = np.stack([space.point_wave(x, band.frequencies, t) for x, t in sources], 1)
+
+        self._near = sparse.csr_array((receivers, len(space.mass)))
+        for slope in (False, True):
+            chosen = np.flatnonzero(near & (survey.slopes == slope))
+            self._near += band.means[:, chosen] @ point_values(
+                space.lines, points[chosen], 0 if slope else None
+            )
+        self._distant = np.flatnonzero(band.means @ ~near)
+        self._far = np.zeros((len(self._mine), len(self._distant), len(space.mass)), complex)
+        for place, receiver in enumerate(self._distant):
+            own, start = band.sensors_of[receiver], receiver_starts[receiver]
+            for x in points[own[~near[own]]]:
+                self._far[:, place] += space.point_wave(x, band.frequencies[self._mine], start) / len(own)
+
+        self._a, self._fields = np.zeros(len(space.mass)), self._incident
+        self._steer = {f: space.free(band.frequencies[f], many=True) for f in self._mine}
+        size = max(BLOCK // len(space.mass), 1)
+        self._blocks = [slice(i, i + size) for i in range(0, receivers, size)]
+        self._waves = np.empty((len(band.frequencies), receivers, len(space.mass)), np.complex64)
+        loads = (self._near.toarray() / space.mass).astype(np.complex64)
+        for f, far in zip(self._mine, self._far, strict=True):
+            for block in self._blocks:
+                self._waves[f, block] = self._steer[f](loads[block]) if loads[block].any() else 0
+            self._waves[f, self._distant] += far
+        self._unscattered = self._waves[self._mine]
+        self._linearised = self._incident.copy()
+        self._share_waves()
+
+    def solve(self, a: Array) -> Array:
+        nodal, fields = self._on_nodes(a)[0], np.zeros_like(self._incident)
+        spectra = np.zeros(self._factors.shape, complex)
+        with together(self._comm):
+            for f in self._mine:
+                wave = scattered(self._free[f], nodal, self._incident[f], self.tolerance)
+                fields[f] = self._incident[f] + wave
+                spectra[:, f] = self._read(f, wave[None], nodal * fields[f][None])[0]
+        self._a, self._fields = nodal, fields
+        return (total(self._comm, spectra) * self._factors).view(float)
+
+    def tangent(self, directions: Array) -> Array:
+        changes = self._on_nodes(directions)[:, None]
+        spectra = np.zeros((len(changes), *self._factors.shape), complex)
+        with together(self._comm):
+            for f in self._mine:
+                loads = changes * self._fields[f]
+                waves = self._total(f, self._free[f](loads.reshape(-1, len(self._a)))).reshape(loads.shape)
+                spectra[..., f] = self._read(f, waves, loads + self._a * waves)
+        return (total(self._comm, spectra) * self._factors).view(float)
+
+    def adjoint(self, weights: Array) -> Array:
+        mass, batch = self._space.mass, len(weights)
+        factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors
+        strengths = np.zeros((batch, self._incident.shape[1], self._near.shape[0]), complex)
+        loads, gradient = strengths.reshape(-1, strengths.shape[-1]), np.zeros((batch, len(mass)))
+        with together(self._comm):
+            for f, far in zip(self._mine, self._far, strict=True):
+                strengths[:, self._pairs[:, 0], self._pairs[:, 1]] = factors[..., f]
+                waves = self._free[f](loads @ self._near / mass) + loads[:, self._distant] @ far
+                gradient += (self._total(f, waves).reshape(batch, -1, len(mass)) * self._fields[f]).real.sum(
+                    1
+                )
+        return total(self._comm, self._on_cells(gradient * mass))
+
+    def rows(self, curves: Array, weights: Array) -> Array:
+        factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors[curves, None]
+        factors = np.concatenate([factors.real, -factors.imag], -1, dtype=np.float32)
+        rows = np.empty((*weights.shape[:2], int(np.prod(self.shape))), np.float32)
+        for row, factor, (source, receiver) in zip(rows, factors, self._pairs[curves], strict=True):
+            product = self._waves[:, receiver] * self._loads[:, source]
+            row[:] = self._on_cells(factor @ np.concatenate([product.real, product.imag]))
+        return rows
+
+    def relinearise(self) -> bool:
+        a = self._a.astype(np.float32)
+        for f, unscattered in zip(self._mine, self._unscattered, strict=True):
+            # The sources' waves tell how strongly a scatters, and how stale the receivers' waves are.
+            fields, free, waves = self._fields[f], self._steer[f], self._waves[f]
+            ratio, error = (
+                rms(abs((fields - before) / self._incident[f]))
+                for before in (self._incident[f], self._linearised[f])
+            )
+            if error <= ROW_ERROR:
+                continue
+            self._linearised[f] = fields
+            for block in self._blocks:
+                if ratio < SERIES_RATIO:
+                    for _ in range(ceil(np.log(ROW_ERROR / error) / np.log(max(ratio, 1e-9)))):
+                        waves[block] = unscattered[block] + free(a * waves[block])
+                    continue
+                with suppress(ConvergenceError):  # Stale rows still steer.
+                    waves[block] = unscattered[block] + scattered(free, a, unscattered[block], ROW_ERROR)
+        self._share_waves()
+        return True
+
+    def _share_waves(self) -> None:
+        for f in range(len(self._frequencies)):
+            for waves in (self._waves, self._linearised):
+                self._comm.Bcast(waves[f], f % self._comm.size)
+        self._loads = (self._linearised * self._space.mass).astype(np.complex64)
+
+    def _on_nodes(self, values: Array) -> Array:
+        return kronecker(self._means, values.reshape(-1, *self.shape)).reshape(-1, len(self._space.mass))
+
+    def _on_cells(self, values: Array) -> Array:
+        """The transpose of `_on_nodes`."""
+        means = [matrix.T.astype(values.dtype) for matrix in self._means]
+        return kronecker(means, values.reshape(-1, *self._space.shape)).reshape(len(values), -1)
+
+    def _total(self, f: int, waves: Array) -> Array:
+        """What waves of the empty medium become in that of the last `solve`."""
+        return waves + scattered(self._free[f], self._a, waves, self.tolerance)
+
+    def _read(self, f: int, waves: Array, loads: Array) -> Array:
+        """(batch, curves), from each source's wave and its (p² - Δ), both (batch, S, nodes)."""
+        flat = -1, len(self._a)
+        values = (self._near @ waves.reshape(flat).T).T
+        values[:, self._distant] += (loads * self._space.mass).reshape(flat) @ self._far[
+            self._mine.index(f)
+        ].T
+        return values.reshape(*waves.shape[:2], -1)[:, self._pairs[:, 0], self._pairs[:, 1]]
+
+
+def _modes(survey: Survey, top: float) -> int:
+    """How many modes of a the band can see.
+
+    One scattering changes a wave vector by at most twice the top, so they fill a ball of that radius, widened
+    by the prism's edges. One source reaches 2/2^n of the ball.
+    """
+    dim, sources = survey.prism.dim, len(np.unique(survey.pairs[:, 0]))
+    ball = (
+        np.pi ** (dim / 2) / gamma(dim / 2 + 1) * np.prod((2 * top * survey.prism.sides + EDGE) / (2 * np.pi))
+    )
+    return int(np.clip(ball * (1 - (1 - 2 / 2**dim) ** sources), 200, 2000))

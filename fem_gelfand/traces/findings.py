@@ -1,0 +1,125 @@
+"""What the fit of a heat record found, in the user's units and in plain sentences."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.base.errors import InputError
+from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.traces.curve_fit import CurveFit
+from fem_gelfand.traces.curve_model import DELAY, DIFFUSIVITY, DISTANCE, GAIN
+from fem_gelfand.traces.noise import contradiction, per_deviation
+
+GEOMETRY = "the source's position, the sensors' positions, `diffusivity` or the zero of time is wrong"
+START = "The data cannot be fitted as stated: "
+SMALL = 0.1
+"""A fitted diffusivity within this share of the stated one is reported, but is no cause for a warning.
+Nor is an amplitude within a tenth of it."""
+
+
+def stated_noise(data: Measurements, scale: float) -> dict[str, float]:
+    """The parts of `Noise` that the user gave, for values in units of `scale`."""
+    stated = {}
+    if data.noise_model == "counts":
+        stated["shot"] = 1 / scale
+    elif data.noise is not None:
+        stated["relative"] = data.noise / per_deviation(data)
+    if data.noise_floor is not None:
+        stated["floor"] = data.noise_floor / scale
+    return stated
+
+
+def noise_summary(data: Measurements, fit: CurveFit) -> dict[str, float]:
+    """`noise` and `noise_floor` as the file would state them, and the size of one count, if any."""
+    noise = fit.noise
+    figures = {"noise": noise.relative * per_deviation(data), "noise_floor": noise.floor * fit.scale}
+    return figures | ({"count": noise.shot * fit.scale} if noise.shot else {})
+
+
+def things(faults: Array) -> str:
+    return "sensors" if len(faults) == 1 else "curves"
+
+
+def refusal(fact: str) -> InputError:
+    return InputError(f"{START}{fact}. Likely causes: {GEOMETRY}. Check them and their units; see `inspect`.")
+
+
+def refuse_misplaced(fit: CurveFit) -> None:
+    """An error as large as the geometry itself is a slip of units, and no fit should hide it."""
+    factor, error = float(np.exp(fit.x[0, DIFFUSIVITY])), _misplacement(fit)
+    if not 0.5 < factor < 2:
+        raise refusal(f"the arrival times suggest {factor:.3g} times the stated diffusivity")
+    if error > 0.5:
+        raise refusal(f"the arrival times misplace the sensors by {100 * error:.3g}% of the prism's size")
+
+
+def why_no_slopes(data: Measurements, fit: CurveFit) -> str:
+    """Empty if the Neumann data can be used. They need u at their own sensors, and so an ideal recorder."""
+    if fit.model.recorder.blurs or data.reference is not None or fit.model.walls is not None:
+        return "a response, gates, a reference run or a body"
+    if fit.noise.shot or fit.unknowns.spreads[[GAIN, DELAY, DISTANCE]].any():
+        return "counts, or sensors whose gains, delays or positions are in doubt"
+    if (data.prism.distance(data.points) < 1e-6 * data.prism.length).mean() < 0.5:
+        return "sensors off the prism"
+    return ""
+
+
+def left_out(faults: dict[str, Array]) -> Iterator[str]:
+    """For the faults, (S, P), of each array. In a survey, a pair that was not measured is no fault."""
+    for key, words in faults.items():
+        measured = (words != "no samples") | (len(words) == 1)
+        if count := ((words != "") & measured).sum():
+            yield (
+                f"{count} of {measured.sum()} {key.title()} {things(words)} are dead or faulty and were left "
+                "out; see `inspect`."
+            )
+    for source in np.flatnonzero((faults["dirichlet"] != "").all(1)):
+        yield f"Source {source + 1} has no usable curve, and was left out."
+
+
+def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array], free: bool) -> Iterator[str]:
+    """For the fits of the reference, if there is one, and of the record."""
+    first, fit = fits[0], fits[-1]
+    yield from left_out(faults)
+    if count := sum(x.saturated for x in fits):
+        yield f"The recorder saturates or sticks: {count} samples repeat one value, and were left out."
+    if count := int(sum(x.bins.spikes[x.faults == ""].sum() for x in fits)):
+        yield f"{count} samples are spikes that lie far off their traces, and were left out."
+    if fit.noise.shot and data.noise_model != "counts":
+        yield (
+            f"The noise is that of counts, of {fit.noise.shot * fit.scale:.3g} each, and was treated so. "
+            "For a photon counter, set `noise_model` to 'counts'."
+        )
+    elif fit.overruled != 1:
+        yield contradiction(fit.overruled)
+    if not all(x.settled for x in fits):
+        yield (
+            f"{START}the fit of the instrument did not settle, so do not trust the picture. "
+            f"Likely causes: the signal is too weak; {GEOMETRY}."
+        )
+    if data.reference is None:
+        yield from _miscalibration(first, free or fit.noise.shot > 0)
+    if data.neumann is not None and (why := why_no_slopes(data, fit)) and not _misplacement(first):
+        yield f"The Neumann data were left out, since they cannot be used with {why}."
+
+
+def _miscalibration(fit: CurveFit, free: bool) -> Iterator[str]:
+    factor, gains = np.exp(fit.x[0, DIFFUSIVITY]), fit.unknowns.shared[fit.faults == "", GAIN]
+    if error := _misplacement(fit):
+        verdict = "do not trust the picture" if error > 0.02 else "the picture loses some detail"
+        yield (
+            f"{START}the arrival times misplace the sensors by {100 * error:.3g}% of the prism's size. "
+            f"Likely causes: {GEOMETRY}. The traces were corrected for it, but {verdict}."
+        )
+    elif abs(np.log(factor)) > SMALL:
+        yield f"{START}they fit {factor:.3g} times the diffusivity. Likely causes: `diffusivity` is wrong."
+    elif np.ptp(gains) < SMALL / 10 < abs(gains.mean()) and not free and not fit.unknowns.spreads[GAIN]:
+        yield (
+            f"{START}they are {np.exp(gains.mean()):.4g} times what the source gives. Likely causes: "
+            "`amplitude` or the sensors' gain is wrong. The amplitude was fitted, as with --fit-amplitude."
+        )
+
+
+def _misplacement(fit: CurveFit) -> float:
+    return rms(fit.unknowns.own[fit.faults == "", DISTANCE])

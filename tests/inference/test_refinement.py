@@ -1,0 +1,93 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import fem_gelfand as fg
+from benchmarks import reference, shapes
+from fem_gelfand.forward.heat import MODES
+from fem_gelfand.inference.gauss_newton import TOLERANCE
+from fem_gelfand.inference.priors import TotalVariation
+
+
+@pytest.mark.parametrize(
+    ("name", "noise", "most"), [("A2", 0.01, 0.55), ("A10", 0.01, 0.46), ("A2", 0, 0.42)]
+)
+def test_refinement_recovers_the_reference_letter_and_its_integral(name, noise, most):
+    result = fg.invert(reference.measure(name, noise), bounds=(0, None), quiet=True)
+    score = reference.score(reference.truth(name), result.axes, result.a)
+    assert result.converged and not result.warnings and result.a.min() >= 0
+    assert score.error < most and score.integral == pytest.approx(1, abs=0.02)
+
+
+def discs(first, second):
+    x, y = np.meshgrid(*[(np.arange(80) + 0.5) / 80] * 2, indexing="ij")
+    a = first * (np.hypot(x - 0.3, y - 0.7) < 0.15) + second * (np.hypot(x - 0.7, y - 0.35) < 0.17)
+    true = fg.Coefficient(a, (1, 1), (2, 2))
+    return true, fg.simulate(true, noise=0.01, quiet=True)
+
+
+def test_both_signs_are_recovered_without_bounds():
+    true, data = discs(3.0, -3.0)
+    result = fg.invert(data, quiet=True)
+    assert result.converged and reference.score(true, result.axes, result.a).error < 0.5
+
+
+def test_the_steps_end_where_an_exact_jacobian_ends_them_although_the_flux_changes_sign():
+    true = shapes.truth("negative")
+    result = fg.invert(fg.simulate(true, noise=0.01, seed=1, quiet=True), quiet=True)
+    assert result.converged and result.error(true) < 0.18  # 0.16 with adjoint solves for every row.
+
+
+def test_a_given_weight_is_used_and_smooths():
+    data = reference.measure("A2")
+    chosen = fg.invert(data, quiet=True)
+    weight = 30 * chosen.summary["refinement"]["weight"]
+    given = fg.invert(data, refinement=fg.Refinement(weight=weight), quiet=True)
+    variation = TotalVariation(np.ones(2), chosen.a.shape)
+    assert given.summary["refinement"]["weight"] == pytest.approx(weight)
+    assert variation(given.a) < 0.9 * variation(chosen.a)
+
+
+def test_a_checkpoint_from_another_compression_is_resumed(tmp_path, monkeypatch):
+    data, path = reference.measure("A2"), tmp_path / "checkpoint.npz"
+    whole = fg.invert(data, bounds=(0, None), checkpoint=path, quiet=True)
+    monkeypatch.setitem(MODES, 2, 150)
+    resumed = fg.invert(data, bounds=(0, None), checkpoint=path, resume=True, quiet=True)
+    assert resumed.converged and np.linalg.norm(resumed.a - whole.a) < 0.05 * np.linalg.norm(whole.a)
+
+
+def test_a_resumed_run_repeats_only_its_last_step_and_ends_alike(tmp_path, capsys):
+    data, path = reference.measure("A2"), tmp_path / "checkpoint.npz"
+    whole = fg.invert(data, bounds=(0, None), checkpoint=path, quiet=True)
+    resumed = fg.invert(data, bounds=(0, None), checkpoint=path, resume=True)
+    assert capsys.readouterr().err.count("  step ") == 1
+    assert np.linalg.norm(resumed.a - whole.a) < TOLERANCE / 2 * np.linalg.norm(whole.a)
+
+
+def test_a_survey_of_one_is_the_plain_record():
+    data = reference.measure("A2", 0.03, samples=200)
+    survey = replace(
+        data, source=data.source[None], dirichlet=data.dirichlet[None], neumann=data.neumann[None]
+    )
+    plain, one = (fg.invert(x, refinement=fg.Refinement(cells=12), quiet=True) for x in (data, survey))
+    assert np.linalg.norm(one.a - plain.a) < 1e-6 * np.linalg.norm(plain.a)
+
+
+def test_sources_around_the_prism_beat_one_source_with_pairs_missing():
+    data = reference.measure("A2_ring")
+    curves = data.dirichlet[::2].copy()
+    curves[np.random.default_rng(0).uniform(size=(4, 1, 76)).repeat(800, 1) < 0.1] = np.nan
+    result = fg.invert(replace(data, source=data.source[::2], dirichlet=curves), bounds=(0, None), quiet=True)
+    assert result.converged and reference.score(reference.truth("A2"), result.axes, result.a).error < 0.47
+
+
+def test_sensors_on_one_face_skip_stage_1_and_say_so(capsys):
+    data = reference.measure("A2", samples=200)
+    face = data.points[:, 0] == 2
+    data = replace(data, points=data.points[face], dirichlet=data.dirichlet[:, face])
+    with pytest.raises(fg.InputError, match="sensors"):
+        fg.invert(data, refine=False, quiet=True)
+    result = fg.invert(data, bounds=(0, None), refinement=fg.Refinement(cells=12))
+    assert result.a_convex is None and "stage 1 is skipped" in capsys.readouterr().err
+    assert result.a.mean() == pytest.approx(reference.truth("A2").a.mean(), rel=0.1)
