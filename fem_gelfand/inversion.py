@@ -17,6 +17,7 @@ from fem_gelfand.inference.priors import Bounds, Penalty, prior_name
 from fem_gelfand.paper.settings import Printed
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.parts.pick import check_record, pick_parts
+from fem_gelfand.problem.first_guess import Start, first_guess, start_name
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.problem.settings import Convexification, Refinement, check_bounds, check_choice, check_count
@@ -34,7 +35,7 @@ def invert(
     body: Any = None,
     refine: bool = True,
     scheme: str = "regular",
-    start: str = "coons",
+    start: Start = "coons",
     seed: int = 0,
     fit_amplitude: bool = False,
     convexification: Convexification | None = None,
@@ -53,7 +54,8 @@ def invert(
         body: For heat in a bounded body: a gmsh geometry or mesh file, or a DOLFINx mesh.
         refine: Whether to run stage 2.
         scheme: "regular", or "printed" for the paper's scheme as printed, which is never refined.
-        start: The first guess of stage 1: "coons", or "random", drawn with `seed`.
+        start: The first guess of stage 1: "coons", or "random", drawn with `seed`. Or cell values
+            of a, or a `Result`: stage 2 then starts from those, and stage 1 is skipped.
         fit_amplitude: Leave the source's strength free, even if the data do not contradict the stated one.
         checkpoint: A file in which to keep finished work; with `resume` the run goes on from it.
 
@@ -63,16 +65,16 @@ def invert(
     """
     check_record(data)
     check_choice("scheme", scheme, "regular", "printed")
-    check_choice("start", start, "coons", "random")
     check_count("seed", seed, 0)
     limits = check_bounds(bounds)
     convexification, refinement = convexification or Convexification(), refinement or Refinement()
     check_grids(data.prism.dim, convexification.nodes, refinement.cells, convexification.time_levels)
+    named = start_name(start, refine and scheme == "regular" and not refinement.from_zero)
     settings: dict[str, Any] = {
         "bounds": [x if np.isfinite(x) else None for x in limits],
         "prior": prior_name(prior),
         "refine": bool(refine),
-        "start": start,
+        "start": named,
         "seed": int(seed),
         "fit_amplitude": bool(fit_amplitude),
         "convexification": asdict(convexification),
@@ -85,7 +87,7 @@ def invert(
 
             if body is not None:
                 raise InputError("The printed scheme is for an unbounded medium. Leave out the body.")
-            return Result.of(invert_printed(data, printed or Printed(), start, seed, comm, progress))
+            return Result.of(invert_printed(data, printed or Printed(), named, seed, comm, progress))
 
         with progress.phase("preparing the data"):
             first_time = convexification.first_time
@@ -93,9 +95,11 @@ def invert(
         store = Checkpoint(checkpoint, data, settings | parts.identity, resume, comm)
         solver = LeastSquares(parts.prior(prior), _within(parts, limits), comm)
         result = _blank(data, parts, {"settings": settings, "ranks": comm.size, "seconds": progress.seconds})
-        if not (reason := parts.why_no_convexification()):
+        if (guess := first_guess(start, data.prism, parts.cells)) is not None:
+            result = replace(result, a=guess)
+        if not (reason := parts.why_no_convexification() if guess is None else "a first guess is given"):
             with progress.phase("stage 1: convexification"):
-                estimate = convexify(parts.fits, convexification, start, seed, store, comm, progress)
+                estimate = convexify(parts.fits, convexification, named, seed, store, comm, progress)
             result = _convexified(result, estimate, parts)
         elif refine:
             progress.say(f"stage 1 is skipped: {reason}")
