@@ -124,6 +124,8 @@ def _within(parts: Parts, limits: tuple[float, float]) -> Bounds:
 
 
 def _blank(data: Measurements, parts: Parts, run: dict[str, Any]) -> Reconstruction:
+    places = ((x - data.sources[0]) / data.prism.length for x in (data.sources, data.points))
+    run = run | {"unused": parts.record.survey.unused(*places)}
     return Reconstruction(
         tuple(data.prism.centres(parts.cells)),
         np.zeros(parts.cells),

@@ -1,5 +1,7 @@
 """The largest input that is accepted. Past these a run is refused before it takes memory."""
 
+from collections.abc import Collection
+
 from fem_gelfand.base.errors import InputError
 
 SENSORS = 50_000
@@ -10,6 +12,9 @@ TEXT_BYTES = 3 * 2**30  # Room for VALUES at full precision.
 NODES = {2: 400, 3: 64}
 CELLS = {2: 200, 3: 48}
 TIME_LEVELS = 40
+SOURCES = 500
+ASPECT = 100
+"""The ratio of the prism's longest side to its shortest."""
 
 
 def check_record(times: int, sensors: int, sources: int = 1) -> None:
@@ -23,6 +28,17 @@ def check_record(times: int, sensors: int, sources: int = 1) -> None:
         raise InputError(
             f"{times:,} times at {sensors:,} sensors{each} are over the limit of {VALUES:,} values. "
             "Average successive samples."
+        )
+
+
+def check_experiment(sources: int, sides: Collection[float]) -> None:
+    """Refuse to solve for too many sources, or on too thin a prism. Such a record still opens."""
+    if sources > SOURCES:
+        raise InputError(f"{sources:,} sources are over the limit of {SOURCES}. Keep an even spread of them.")
+    if (aspect := max(sides) / min(sides)) > ASPECT * (1 + 1e-9):
+        raise InputError(
+            f"The prism's sides are as {aspect:,.6g} to 1, over the limit of {ASPECT} to 1. "
+            "Check the units of `lower` and `upper`, or thicken it."
         )
 
 

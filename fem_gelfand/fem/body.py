@@ -85,6 +85,8 @@ class Body:
     length: float
     moved: float
     ours: bool
+    projected: float = 0.0
+    warnings: tuple[str, ...] = ()
 
     @property
     def cell_count(self) -> int:

@@ -74,6 +74,7 @@ def body_parts(
         "degree": empty.degree,
         "mesh_error": error,
         "fibres_moved": float(found.body.moved * length),
+        "fibres_projected": float(found.body.projected * length),
     }
     return Parts(
         record,
@@ -120,7 +121,7 @@ def _warnings(found: Plan, error: float, measured: Array) -> tuple[str, ...]:
     # At its peak a curve changes by n times the relative change of its length.
     lengths = cdist(body.sources, body.points)[measured]
     facets = found.prism.dim * body.moved / max(np.quantile(lengths, 0.1), body.moved, 1e-300)
-    warnings = []
+    warnings = list(body.warnings)
     if error > TOO_COARSE:
         remedy = "Give a smaller box, or your own mesh" if body.ours else "Refine it, or give the geometry"
         warnings.append(

@@ -5,6 +5,7 @@ from typing import Any
 from mpi4py import MPI
 
 from fem_gelfand.base.errors import InputError
+from fem_gelfand.base.limits import check_experiment
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.runtime.progress import Progress
@@ -15,6 +16,7 @@ CELLS = {2: 40, 3: 20}
 def check_record(data: object) -> None:
     if not isinstance(data, Measurements):
         raise InputError(f"`data` is a {type(data).__name__}. Give Measurements, from `load` or `simulate`.")
+    check_experiment(len(data.sources), data.prism.sides)
 
 
 def pick_parts(

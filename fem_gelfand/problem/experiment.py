@@ -6,6 +6,7 @@ import numpy as np
 
 from fem_gelfand.base import limits
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.prism import Prism
 
 STEP = 0.005
@@ -14,7 +15,9 @@ SAMPLES = {"heat": 800, "wave": 1600}
 
 def sensor_grid(prism: Prism, per_side: int = 20) -> Array:
     """The boundary nodes of a uniform grid, with `per_side` nodes to the prism's `length`."""
-    cells = prism.counts(min(per_side, limits.SENSORS) - 1)
+    if per_side > limits.SENSORS:
+        raise InputError(f"{per_side:,} sensors a side are over the limit of {limits.SENSORS:,} in all.")
+    cells = prism.counts(per_side - 1)
     limits.check_record(1, prod(n + 1 for n in cells) - prod(n - 1 for n in cells))
     return prism.boundary_nodes(cells)
 

@@ -35,6 +35,19 @@ class Survey:
         """The prism, counted from one source. It is rounded, so that sources that lie alike share a mesh."""
         return Prism(*((x - self.sources[source]).round(12) for x in (self.prism.lower, self.prism.upper)))
 
+    def unused(self, sources: Array, points: Array) -> dict[str, list[int]]:
+        """The numbers, from 1, of those of a record's dimensionless places that have no curve here."""
+
+        def absent(every: Array, used: Array) -> list[int]:
+            known = set(map(tuple, used.round(9).tolist()))
+            return [i for i, x in enumerate(every.round(9).tolist(), 1) if tuple(x) not in known]
+
+        source, sensor = self.pairs.T
+        return {
+            "sources": absent(sources, self.sources[source]),
+            "sensors": absent(points, self.points[sensor[~self.slopes[sensor]]]),
+        }
+
     def offsets(self) -> Array:
         """(curves, n): from each curve's source to its sensor."""
         return self.points[self.pairs[:, 1]] - self.sources[self.pairs[:, 0]]

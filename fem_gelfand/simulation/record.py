@@ -129,6 +129,7 @@ def _layout(
     face = sensors[(off <= 1e-9 * prism.length) & (body is None and instrument.is_ideal)]
     t = checks.times(times)
     limits.check_record(len(t), len(sensors) + len(face), origin.size // prism.dim)
+    limits.check_experiment(origin.size // prism.dim, prism.sides)
 
     def zeros(places: Array) -> Array:
         return np.zeros((*origin.shape[:-1], len(t), len(places)))

@@ -1,0 +1,30 @@
+"""What would run for minutes is refused at once."""
+
+import numpy as np
+import pytest
+
+import fem_gelfand as fg
+from fem_gelfand.problem.experiment import sensor_grid
+
+
+@pytest.mark.parametrize(
+    ("sources", "upper", "cause"),
+    [
+        (3000, [1, 1], "3,000 sources are over the limit of 500"),
+        (1, [1000, 1], "1,000 to 1, over the limit of 100 to 1"),
+        (1, [1, 1, 1e-4], "10,000 to 1"),
+    ],
+)
+def test_too_many_sources_and_too_thin_a_prism_are_refused_but_their_record_opens(sources, upper, cause):
+    lower = np.zeros(len(upper))
+    places = lower - np.linspace(1, 2, sources)[:, None]
+    data = fg.Measurements("heat", lower, upper, places, [upper], [1, 2], np.ones((sources, 2, 1)))
+    truth = fg.Coefficient(np.ones((2,) * len(upper)), lower, upper, places, [upper])
+    for solve, given in (fg.invert, data), (fg.Misfit, data), (fg.simulate, truth):
+        with pytest.raises(fg.InputError, match=cause):
+            solve(given)
+
+
+def test_too_many_sensors_are_refused_by_the_number_asked_for():
+    with pytest.raises(fg.InputError, match="1,000,000,000 sensors a side"):
+        sensor_grid(fg.letter("A").prism, 10**9)
