@@ -21,6 +21,7 @@ def run(arguments: Namespace, session: Session) -> int:
         data.save(arguments.output)
         if not arguments.quiet:
             each = f", for each of {len(data.sources)} sources" * (len(data.sources) > 1)
-            size = f"{len(data.times)} times at {len(data.points)} sensors{each}"
+            axis = "frequencies" if data.by_frequency else "times"
+            size = f"{len(data.axis)} {axis} at {len(data.points)} sensors{each}"
             session.say(f"Wrote {arguments.output}: {size}.")
     return 0

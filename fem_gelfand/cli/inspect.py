@@ -2,6 +2,7 @@
 
 from argparse import ArgumentParser, Namespace
 from collections.abc import Iterator, Sequence
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -49,6 +50,24 @@ def run(arguments: Namespace, session: Session) -> int:
     data, index = load(arguments.data), arguments.source - 1
     if index not in range(len(data.sources)):
         raise InputError(f"--source is {index + 1}. Give a number from 1 to {len(data.sources)}.")
+    path = arguments.output or Path(f"{arguments.data.stem}-traces.png")
+    lines = [("file", str(arguments.data)), *_setting(data), *_samples(data)]
+    describe = _by_frequency if data.by_frequency else _in_time
+    for name, text in chain(lines, describe(data, index, None if arguments.no_picture else path)):
+        session.say(f"{name:<16}{text}")
+    return 0
+
+
+def _by_frequency(data: Measurements, index: int, picture: Path | None) -> Lines:
+    yield "noise", "not stated" if data.noise is None else f"stated {data.noise:.3g}"
+    if picture:
+        from fem_gelfand.plots.spectra import draw_spectra
+
+        draw_spectra(data, index, picture)
+        yield "picture", str(picture)
+
+
+def _in_time(data: Measurements, index: int, picture: Path | None) -> Lines:
     faults, remarks = _examine(data)
     shot, sound = data.shot(index), faults["dirichlet"][index] == ""
     if data.noise_model == "counts":  # Dark counts hide a weak signal as a floor does.
@@ -56,20 +75,16 @@ def run(arguments: Namespace, session: Session) -> int:
     else:
         sigma, floor = estimate_noise(shot, sound=sound)
     early, late = first_and_last_ratio(shot, sound, floor) if data.has_free_field else (1.0, 1.0)
-    lines = [("file", str(arguments.data)), *_setting(data), *_samples(data)]
     if len(data.sources) > 1:
-        lines.append((f"source {index + 1}", f"at {show(shot.source)}; the noise and the traces are its own"))
-    lines += [*_noise(shot, sigma, floor), *_scale(shot, early, late), *_suspects(data, faults)]
-    lines += _listed("inversion", remarks)
-    session.say("\n".join(f"{name:<16}{text}" for name, text in lines))
-    if not arguments.no_picture:
+        yield f"source {index + 1}", f"at {show(shot.source)}; the noise and the traces are its own"
+    yield from chain(_noise(shot, sigma, floor), _scale(shot, early, late), _suspects(data, faults))
+    yield from _listed("inversion", remarks)
+    if picture:
         from fem_gelfand.plots.traces import draw_traces
 
-        path = arguments.output or Path(f"{arguments.data.stem}-traces.png")
         gain = early if 0 < early < np.inf and not NEAR_ONE[0] < early < NEAR_ONE[1] else 1.0
-        draw_traces(data, index, sound, floor, gain, path)
-        session.say(f"{'picture':<16}{path}")
-    return 0
+        draw_traces(data, index, sound, floor, gain, picture)
+        yield "picture", str(picture)
 
 
 def _examine(data: Measurements) -> tuple[dict[str, Array], Sequence[str]]:
@@ -77,6 +92,8 @@ def _examine(data: Measurements) -> tuple[dict[str, Array], Sequence[str]]:
     flat = {key: flat_faults(data.stacked(key)) for key in ("dirichlet", "neumann")}
     if data.in_body:
         return flat, ["needs --body, and judges the curves further against that body"]
+    if data.format_3_keys:
+        return flat, [f"would refuse the record: it cannot use this `{data.format_3_keys[0]}` without a body"]
     try:
         record = read_wave(data) if data.kind == "wave" else read_heat(data)
     except InputError as error:
@@ -94,13 +111,18 @@ def _setting(data: Measurements) -> Lines:
         yield "sources", f"{len(data.sources)} {span}, amplitude {data.amplitude:g}"
     constants = ("diffusivity", "background", "leakage") if data.kind == "heat" else ("speed", "pulse_width")
     stated = {key.replace("_", " "): getattr(data, key) for key in constants}
-    yield "medium", ", ".join(f"{name} {x:g}" for name, x in stated.items() if x is not None)
-    yield "times", _clock(data.times)
+    yield "medium", ", ".join(f"{name} {_numbers(x)}" for name, x in stated.items() if x is not None)
+    if data.regions is not None:
+        yield "regions", _numbers(data.regions)
+    yield "frequencies" if data.by_frequency else "times", _clock(data.axis)
+    if data.period is not None:
+        yield "period", f"{data.period:g}"
     if data.gate is not None:
         yield "gates", f"of width {_extent(np.asarray(data.gate))}"
-    if data.response is not None and data.response_times is not None:
-        peaks = data.response_times[np.abs(data.response).argmax(-1)]
-        yield "response", f"{_clock(data.response_times)}; peak at {_extent(peaks)}"
+    if (courses := data.responses()) is not None and data.response_times is not None:
+        peaks = data.response_times[np.abs(courses).argmax(1)[courses.any(1)]]
+        whose = f"; one for each {'pair' if len(courses) > 1 else 'sensor'}" * (courses.shape[2] > 1)
+        yield "response", f"{_clock(data.response_times)}; peak at {_extent(peaks)}{whose}"
 
 
 def _samples(data: Measurements) -> Lines:
@@ -109,9 +131,10 @@ def _samples(data: Measurements) -> Lines:
             yield key, "none"
             continue
         gaps = np.isnan(values).sum(1)
-        missing = (gaps == len(data.times)) & (len(values) > 1)
+        missing = (gaps == len(data.axis)) & (len(values) > 1)
+        name, values = ("amplitudes", abs(values)) if data.by_frequency else ("values", values)
         low, high = np.fmin.reduce(values, None), np.fmax.reduce(values, None)
-        text = f"{values.shape[2]} sensors, values from {low:.3g} to {high:.3g}, {gaps[~missing].sum()} gaps"
+        text = f"{values.shape[2]} sensors, {name} from {low:.3g} to {high:.3g}, {gaps[~missing].sum()} gaps"
         yield key, text + f"; {(~missing).sum()} of {missing.size} pairs measured" * (len(values) > 1)
 
 
@@ -166,6 +189,10 @@ def _clock(times: Array) -> str:
         return text
     even = np.ptp(steps) < 1e-3 * steps.mean()
     return f"{text}, in steps " + (f"of {steps.mean():g}" if even else f"from {_extent(steps)}")
+
+
+def _numbers(values: float | Array) -> str:
+    return show(np.asarray(values)) if np.ndim(values) else f"{values:g}"
 
 
 def _extent(values: Array) -> str:

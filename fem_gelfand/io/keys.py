@@ -12,7 +12,7 @@ import numpy as np
 
 from fem_gelfand.base.errors import InputError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def plain(name: str) -> str:
@@ -48,7 +48,7 @@ def require(values: Collection[str], required: Iterable[str], others: Collection
 
 def check_version(value: Any) -> None:
     if np.size(value) != 1 or np.asarray(value).dtype.kind not in "fiu":
-        raise InputError("Its `format_version` is not one number. Set it to 1 or 2.")
+        raise InputError("Its `format_version` is not one number. Set it to 1, 2 or 3.")
     version = np.asarray(value).item()
     if version > FORMAT_VERSION:
         raise InputError(
@@ -56,7 +56,7 @@ def check_version(value: Any) -> None:
             "Upgrade fem-gelfand."
         )
     if version not in range(1, FORMAT_VERSION + 1):
-        raise InputError(f"Its `format_version` is {version:g}, which does not exist. Set it to 1 or 2.")
+        raise InputError(f"Its `format_version` is {version:g}, which does not exist. Set it to 1, 2 or 3.")
 
 
 def warn(path: Path, text: str) -> None:

@@ -10,6 +10,9 @@
     0.1,0.0054,0.00024,-1.3e-6
     end                             shows that the file is whole
 
+A record by frequency is headed `frequency,dirichlet_1_re,dirichlet_1_im`, or has cells such as 1+2i. A
+response for each pair has the rows `response_1`, `response_2` of each source, with a value for each sensor.
+
 Only these fixed words and numbers are written, so a spreadsheet finds no formula in it.
 """
 
@@ -34,10 +37,13 @@ TRACES = {"dirichlet": "points", "neumann": "neumann_points", "reference": "poin
 COLUMNS = (*TRACES, "gate", "response")
 ARRAYS = (*TRACES, *TRACES.values(), "times", "response_times", "response")
 CORNERS = ("lower", "upper", "source")
+BY_REGION = ("regions", "diffusivity", "background")
 AXES = ("x1", "x2", "x3")
-HEADER, COUNTED, END = "time", "sample", "end"
+HEADER, COUNTED, SPECTRAL, END = "time", "sample", "frequency", "end"
 SAMPLE = re.compile(r"[-+_−]?[.,]?\d|$|nan$|inf$")
 SOURCE = re.compile(r"source_?(\d*)")
+RESPONSE = re.compile(r"response_?(\d*)")
+IMAGINARY = re.compile(r"(?<![a-z])im(ag(inary)?)?(?![a-z])")
 Row = tuple[int, list[str]]
 
 
@@ -50,22 +56,32 @@ def write(path: Path, values: Mapping[str, Any]) -> None:
 
 
 def _rows(values: Mapping[str, Any]) -> Iterator[list[Any]]:
-    times, sources = values["times"], values["source"]
-    apart = [*ARRAYS, *["source"] * (sources.ndim == 2), *["gate"] * np.ndim(values.get("gate", 0))]
+    spectral, sources = "frequencies" in values, values["source"]
+    parts = ("_re", "_im") if spectral else ("",)
+    apart = [
+        *ARRAYS,
+        "frequencies",
+        *["source"] * (sources.ndim == 2),
+        *["gate"] * np.ndim(values.get("gate", 0)),
+    ]
     yield from ([key, *np.ravel(value).tolist()] for key, value in values.items() if key not in apart)
-    if "response" in values:
-        course = np.vstack([values["response_times"], values["response"]])
-        yield from (["response", *row] for row in course.T.tolist())
+    if (response := values.get("response")) is not None:
+        for s, block in enumerate(response if response.ndim == 3 else [response.T], 1):
+            label = f"response_{s}" if response.ndim == 3 else "response"
+            yield from ([label, *row] for row in np.column_stack([values["response_times"], block]).tolist())
     sensors = {key: values[places] for key, places in TRACES.items() if key in values}
     gates = [values["gate"]] if "gate" in apart else []
-    yield from ([axis, *x] for axis, x in zip(AXES, np.vstack([*sensors.values()]).T.tolist(), strict=False))
-    headings = [f"{key}_{i + 1}" for key, points in sensors.items() for i in range(len(points))]
-    yield [HEADER, *headings, *["gate"] * len(gates)]
+    places = np.vstack([*sensors.values()]).repeat(len(parts), 0)
+    yield from ([axis, *x] for axis, x in zip(AXES, places.T.tolist(), strict=False))
+    headings = [f"{key}_{i + 1}{part}" for key in sensors for i in range(len(sensors[key])) for part in parts]
+    yield [SPECTRAL if spectral else HEADER, *headings, *["gate"] * len(gates)]
     for s, source in enumerate(np.atleast_2d(sources)):
         if sources.ndim == 2:
             yield [f"source_{s + 1}", *source.tolist()]
         traces = [values[key][s] if sources.ndim == 2 else values[key] for key in sensors]
-        yield from (row.tolist() for row in np.column_stack([times, *traces, *gates]))
+        columns = [np.ascontiguousarray(block).view(float) for block in traces]
+        first = values["frequencies" if spectral else "times"]
+        yield from (row.tolist() for row in np.column_stack([first, *columns, *gates]))
     yield [END]
 
 
@@ -75,20 +91,25 @@ class _Sheet:
 
     Attributes:
         samples: The rows of samples one after the other, each with its time in front.
+        imaginary: By frequency: the imaginary parts of the same cells.
+        responses: The rows of the response, under the number of their source or under "".
         blocks: The line and the count of earlier rows at which each source's samples begin.
         numbered: Whether the sources are, as in `source_1`. That makes even one of them a survey.
         counted: Whether the first column counts the samples, in place of their times.
+        spectral: Whether it holds frequencies.
         others: The labels that are no key.
     """
 
     labelled: dict[str, Row] = field(default_factory=dict)
     sources: list[Row] = field(default_factory=list)
-    responses: list[Row] = field(default_factory=list)
+    responses: dict[str, list[Row]] = field(default_factory=dict)
     samples: "array[float]" = field(default_factory=lambda: array("d"))
+    imaginary: "array[float]" = field(default_factory=lambda: array("d"))
     blocks: list[tuple[int, int]] = field(default_factory=list)
     width: int = 0
     numbered: bool = False
     counted: bool = False
+    spectral: bool = False
     others: list[str] = field(default_factory=list)
 
 
@@ -108,13 +129,14 @@ def read(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]
         raise InputError(
             f"No samples follow the header on line {labelled[HEADER][0]}. Add a row for each time."
         )
-    values = {key: _setting(table, key, *labelled[key]) for key in settings if key in labelled}
+    lists = ("frequencies", *(BY_REGION if "regions" in labelled else ()))
+    values = {key: _setting(table, key, *labelled[key], key in lists) for key in settings if key in labelled}
     values = {key: value for key, value in values.items() if len(value)}
     keys.require(labelled, AXES[: 3 if len(values.get("lower", ())) == 3 else 2], sheet.others)
-    values |= _sources(table, sheet) | _response(table, sheet.responses)
+    values |= _sources(table, sheet) | _responses(table, sheet.responses)
     columns = _columns(table, sheet)
     table.check_marks()
-    if twice := [key for key in ("gate", "response") if key in values and key in columns]:
+    if twice := [key for key in ("gate", "response", "frequencies") if key in values and key in columns]:
         raise InputError(f"It gives `{twice[0]}` both in rows and as a column. Keep one.")
     if sheet.counted and "time_step" not in values:
         raise InputError("Its first column counts samples. Add the rows `time_start` and `time_step`.")
@@ -126,19 +148,23 @@ def _scan(table: Table, labels: Collection[str]) -> _Sheet:
     for line, cells in table.rows():
         label = keys.plain(cells[0])
         if sheet.width and SAMPLE.match(label):
+            if sheet.spectral:
+                cells, imaginary = map(list, zip(*map(_complex_parts, cells), strict=True))
+                sheet.imaginary.extend(table.numbers(line, imaginary[: sheet.width]))
             _add_sample(sheet, line, _sample(table, line, cells, sheet.width))
             continue
         row = line, _trimmed(cells[1:])
-        if label == COUNTED and any(keys.plain(cell).startswith("dirichlet") for cell in cells):
-            label, sheet.counted = HEADER, True
+        label = "frequencies" if label == SPECTRAL else label
+        if label in (COUNTED, "frequencies") and any(keys.plain(x).startswith("dirichlet") for x in cells):
+            label, sheet.counted, sheet.spectral = HEADER, label == COUNTED, label != COUNTED
         label = HEADER if label == "times" else label
         if source := SOURCE.fullmatch(label):
             sheet.sources.append(row)
             sheet.numbered |= bool(source[1])
             if source[1] and source[1].lstrip("0") != str(len(sheet.sources)):
                 raise InputError(f"Line {line} has `{label[:20]}` out of turn. Number the sources from 1.")
-        elif label == "response":
-            sheet.responses.append(row)
+        elif response := RESPONSE.fullmatch(label):
+            sheet.responses.setdefault(response[1].lstrip("0") or response[1], []).append(row)
         elif label in labels:
             if label in sheet.labelled and row[1] != sheet.labelled[label][1]:
                 raise InputError(
@@ -162,9 +188,10 @@ def _add_sample(sheet: _Sheet, line: int, values: list[float]) -> None:
     before = sheet.samples[-sheet.width] if rows else math.inf
     if values[0] <= before:
         if len(sheet.blocks) >= max(len(sheet.sources), 1):
+            axis = SPECTRAL if sheet.spectral else HEADER
             raise InputError(
-                f"Line {line} has the time {values[0]:g} after {before:g}. Sort the rows by increasing time, "
-                "and merge those that repeat. In a survey, put a row `source` above each block."
+                f"Line {line} has the {axis} {values[0]:g} after {before:g}. Sort the rows by increasing "
+                f"{axis}, and merge those that repeat. In a survey, put a row `source` above each block."
             )
         sheet.blocks.append((line, rows))
     sheet.samples.extend(values)
@@ -183,26 +210,45 @@ def _sources(table: Table, sheet: _Sheet) -> dict[str, Any]:
     return {"source": places}
 
 
-def _response(table: Table, rows: list[Row]) -> dict[str, Array]:
+def _responses(table: Table, blocks: dict[str, list[Row]]) -> dict[str, Array]:
+    if not blocks:
+        return {}
+    first, *others = courses = [_course(table, rows, gaps=bool(name)) for name, rows in blocks.items()]
+    if list(blocks) == [""]:
+        return {"response_times": first[:, 0], "response": first[:, 1:].T}
+    alike = all(x.shape == first.shape and np.array_equal(x[:, 0], first[:, 0]) for x in others)
+    if not alike or list(blocks) != [str(s + 1) for s in range(len(blocks))]:
+        raise InputError(
+            "Its rows of `response` do not make one block for each source. Label them `response_1`, "
+            "`response_2` and so on, all with the same times and with one value for each sensor."
+        )
+    return {"response_times": first[:, 0], "response": np.array(courses)[..., 1:]}
+
+
+def _course(table: Table, rows: list[Row], gaps: bool) -> Array:
     course = [table.numbers(*row) for row in rows]
     for (line, _), values in zip(rows, course, strict=True):
-        if len(values) != max(len(course[0]), 2) or not np.isfinite(values).all():
+        if len(values) != max(len(course[0]), 2) or not np.isfinite(values[: 1 if gaps else None]).all():
             raise InputError(
                 f"Line {line} is no sample of `response`. Give its time, "
-                "and then one value or one for each source."
+                f"and then one value {'for each sensor' if gaps else 'or one for each source'}."
             )
-    return {"response_times": np.array(course)[:, 0], "response": np.array(course)[:, 1:].T} if rows else {}
+    return np.array(course)
 
 
 def _columns(table: Table, sheet: _Sheet) -> dict[str, Array]:
     """The keys that the samples and the coordinates above them hold."""
     samples, fields = _stacked(sheet), np.array(_fields(*sheet.labelled[HEADER]))
+    times = samples[0, :, 0].copy()
+    if sheet.spectral:
+        samples = samples + 1j * np.frombuffer(sheet.imaginary).reshape(samples.shape)
+        _join_parts(samples[..., 1:], fields, *sheet.labelled[HEADER])
     sensors = np.isin(fields, list(TRACES))
     axes = [_axis(table, axis, *sheet.labelled[axis], sensors) for axis in AXES if axis in sheet.labelled]
-    points, times = np.array(axes).T, samples[0, :, 0].copy()
+    points = np.array(axes).T
     if sheet.counted and (np.diff(times) != 1).any():
         raise InputError("Its first column skips a sample. Give each a row, with empty cells for a gap.")
-    values = {} if sheet.counted else {"times": times}
+    values = {} if sheet.counted else {"frequencies" if sheet.spectral else "times": times}
     for key in COLUMNS:
         if not (columns := np.flatnonzero(fields == key)).size:
             continue
@@ -214,11 +260,36 @@ def _columns(table: Table, sheet: _Sheet) -> dict[str, Array]:
                     "The columns of `reference` are not those of `dirichlet`. "
                     "Give the same sensors, in the same order."
                 )
+        elif key == "response" and 1 < len(columns) == (fields == "dirichlet").sum():
+            values[key] = block
         elif len(columns) > 1:
             raise InputError(f"It has {len(columns)} columns headed `{key}`. Keep one.")
         else:
             values[key] = block[0, :, 0] if (block == block[0]).all() else block[..., 0]
     return values
+
+
+def _join_parts(samples: Array, fields: Array, line: int, headings: list[str]) -> None:
+    """Add each column of imaginary parts to its column of real parts, and strike it from `fields`."""
+    imaginary = np.array([bool(IMAGINARY.search(keys.plain(cell))) for cell in headings])
+    for key in np.unique(fields[imaginary]):
+        first, second = (fields == key) & ~imaginary, (fields == key) & imaginary
+        if first.sum() != second.sum():
+            raise InputError(
+                f"Line {line} heads {first.sum()} real and {second.sum()} imaginary parts of `{key}`. "
+                f"Give each sensor the columns `{key}_re` and `{key}_im`."
+            )
+        samples[..., first] += 1j * samples[..., second]
+    fields[imaginary] = ""
+
+
+def _complex_parts(cell: str) -> tuple[str, str]:
+    """The real and the imaginary part of a cell such as 1-2i or (1-2j), as text."""
+    text = "".join(cell.split()).strip("()")
+    if not text.endswith(("i", "j")):
+        return cell, "0"
+    *real, imaginary = re.split(r"(?<=[^eE])(?=[-+])", text[:-1], maxsplit=1)
+    return "".join(real) or "0", imaginary
 
 
 def _stacked(sheet: _Sheet) -> Array:
@@ -238,8 +309,9 @@ def _check_stray(line: int, cells: list[str], labels: Collection[str], width: in
     first, rest = cells[0].strip()[:40], _trimmed(cells[1:])
     bare = keys.plain(re.sub(r"[(\[].*", "", first))
     if rest and (bare in labels or keys.plain(rest[0]).startswith(("dirichlet", "neumann"))):
+        label = SPECTRAL if bare.startswith("freq") else bare if bare in labels else HEADER
         raise InputError(
-            f"Line {line} begins with {first!r}. Write just `{bare if bare in labels else HEADER}`. "
+            f"Line {line} begins with {first!r}. Write just `{label}`. "
             "Units are not converted: use one system throughout, and name it on a row that begins with #."
         )
     if rest and not width and re.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?", first, re.I):
@@ -262,18 +334,20 @@ def _sample(table: Table, line: int, cells: list[str], width: int) -> list[float
     return values
 
 
-def _setting(table: Table, key: str, line: int, cells: list[str]) -> Any:
-    if len(cells) > (3 if key in CORNERS else 1):
+def _setting(table: Table, key: str, line: int, cells: list[str], is_list: bool = False) -> Any:
+    if len(cells) > (3 if key in CORNERS else 1) and not is_list:
         raise InputError(
             f"Line {line} gives `{key}` {len(cells)} values, which is too many. Put notes on a row that "
             "begins with #, and use semicolons between numbers that have decimal commas."
+            + " Values for each region need a row `regions`."
+            * (key in BY_REGION)
         )
     if key in ("kind", "noise_model"):
         return cells
     if key == "noise" and cells and cells[0].rstrip().endswith("%"):
         return [table.numbers(line, [cells[0].rstrip()[:-1]])[0] / 100]
     values = table.numbers(line, cells)
-    if key in ("noise", "noise_floor", "gate", "leakage") and np.isnan(values).all():
+    if key in ("noise", "noise_floor", "gate", "leakage", "period", "regions") and np.isnan(values).all():
         return []
     if len(values) < (2 if key in CORNERS else 1) or not np.isfinite(values).all():
         raise InputError(f"Line {line} lacks a number for `{key}`. Give each number in a cell of its own.")
@@ -293,7 +367,8 @@ def _axis(table: Table, axis: str, line: int, cells: list[str], sensors: Array) 
 def _fields(line: int, cells: list[str]) -> list[str]:
     """The key that each column belongs to."""
     fields = [re.split(r"[^a-z]", keys.plain(cell))[0] for cell in cells]
-    limits.check_record(1, fields.count("dirichlet") + fields.count("neumann"))
+    imaginary = sum(bool(IMAGINARY.search(keys.plain(cell))) for cell in cells)
+    limits.check_record(1, fields.count("dirichlet") + fields.count("neumann") - imaginary)
     for column, (cell, key) in enumerate(zip(cells, fields, strict=True), 2):
         if key not in COLUMNS:
             raise InputError(

@@ -11,12 +11,20 @@ from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.runtime.progress import Progress
 
 CELLS = {2: 40, 3: 20}
+UNUSABLE = {
+    "frequencies": "`frequencies`. Give a record in time",
+    "period": "`period`. Leave it out, if each pulse has died away before the next",
+    "regions": "`regions`. Give one `diffusivity` and one `background`",
+    "response": "a `response` for each sensor. Give one, or one for each source",
+}
 
 
 def check_record(data: object) -> None:
     if not isinstance(data, Measurements):
         raise InputError(f"`data` is a {type(data).__name__}. Give Measurements, from `load` or `simulate`.")
     check_experiment(len(data.sources), data.prism.sides)
+    if data.format_3_keys:
+        raise InputError(f"The inversion cannot use {UNUSABLE[data.format_3_keys[0]]}.")
 
 
 def pick_parts(

@@ -17,15 +17,28 @@ def show(point: Array) -> str:
 
 
 def real(key: str, value: Any) -> Array:
-    """`value` as a C-ordered array of doubles. Masked entries become NaN."""
+    return numbers(key, value, float)
+
+
+def numbers(key: str, value: Any, kind: type[float] | type[complex]) -> Array:
+    """`value` as a C-ordered array in double precision. Masked entries become NaN."""
     try:
         array = np.asanyarray(value)
     except ValueError:
         raise InputError(f"`{key}` has rows of unequal length. Fill the gaps with NaN.") from None
-    if array.dtype.kind not in "fiu":
+    if array.dtype.kind not in ("fiuc" if kind is complex else "fiu"):
         found = {"c": "complex numbers", "b": "true/false values", "U": "text", "S": "text"}
-        raise InputError(f"`{key}` holds {found.get(array.dtype.kind, 'no numbers')}. Store real numbers.")
-    return np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan), order="C")
+        remedy = f"Store {'complex' if kind is complex else 'real'} numbers"
+        remedy += (
+            ", or give `frequencies` for `times`." if (key, array.dtype.kind) == ("dirichlet", "c") else "."
+        )
+        raise InputError(f"`{key}` holds {found.get(array.dtype.kind, 'no numbers')}. {remedy}")
+    return np.asarray(np.ma.filled(array.astype(kind, copy=False), np.nan), order="C")
+
+
+def is_stated(value: Any) -> bool:
+    """Whether an optional key is neither None nor empty."""
+    return value is not None and (len(value) if isinstance(value, list | tuple) else np.size(value)) > 0
 
 
 def optional(key: str, value: Any) -> Array | None:
@@ -153,16 +166,21 @@ def sensors(key: str, value: Any, box: Prism, far_face: bool = False, in_body: b
 
 def traces(key: str, value: Any, shape: tuple[int, ...]) -> Array:
     """Values of shape ([sources,] times, sensors), in which NaN is a gap."""
-    values = real(key, value)
-    axes = ("source", "time", "sensor")[-len(shape) :]
+    return shaped(key, real(key, value), shape, "time")
+
+
+def shaped(key: str, values: Array, shape: tuple[int, ...], row: str) -> Array:
+    """`values` in the shape ([sources,] rows, sensors), where a `row` is a time or a frequency."""
+    axes = ("source", row, "sensor")[-len(shape) :]
+    plurals = [axis.replace("cy", "cie") + "s" for axis in axes]
     if values.squeeze().shape != tuple(n for n in shape if n != 1):  # MATLAB drops and adds axes of length 1.
-        counts = [f"{n} {axis}{'s' * (n != 1)}" for n, axis in zip(shape, axes, strict=True)]
+        counts = [f"{n} {one if n == 1 else many}" for n, one, many in zip(shape, axes, plurals, strict=True)]
         if sorted(values.shape) == sorted(shape):
-            remedy = f"Its axes are in another order. Transpose it to ({', '.join(f'{x}s' for x in axes)})."
+            remedy = f"Its axes are in another order. Transpose it to ({', '.join(plurals)})."
         elif values.shape[-2:] == shape[-2:]:
             remedy = "Its source axis disagrees with `source`. Give one row of `source` for each block."
         else:
-            remedy = "Give one row for each time and one column for each sensor"
+            remedy = f"Give one row for each {row} and one column for each sensor"
             remedy += ", in one block for each row of `source`." if 3 in (len(shape), values.ndim) else "."
         raise InputError(
             f"`{key}` has shape {values.shape}, but there are {', '.join(counts[:-1])} and {counts[-1]}. "

@@ -35,15 +35,20 @@ def load(path: str | Path) -> Measurements:
             raise InputError("It holds a coefficient or a result, not measurements. Name a measurement file.")
         values |= {key: _text(values[key]) for key in ("kind", "noise_model") if key in values}
         _wind_clock(values)
-        keys.require(values, _required(Measurements), others)
+        axis = (
+            "frequencies" if any(keys.hint(name, ["frequencies"]) for name in [*values, *others]) else "times"
+        )
+        keys.require(
+            values, [*_required(Measurements), *[axis] * ("times" not in values), "dirichlet"], others
+        )
         if "response" in values and "response_times" not in values and path.suffix.lower() in formats.TABLES:
-            values["response_times"] = values["times"]  # It is a column beside them.
+            values["response_times"] = values.get("times")  # It is a column beside them.
         data = Measurements(**values)
     for name in others:
         advice = " A file cannot name a body: use --body." if keys.plain(name).startswith(BODY_WORDS) else ""
         keys.warn(path, f"`{name}` is not a key, and is ignored.{advice or keys.hint(name, KEYS)}")
     for key in UNUSED[data.kind]:
-        if getattr(data, key) != DEFAULTS[key]:
+        if np.any(getattr(data, key) != DEFAULTS[key]):
             keys.warn(path, f"`{key}` does not apply to {data.kind} data, and is ignored.")
     return data
 
@@ -75,8 +80,9 @@ def _wind_clock(values: dict[str, Any]) -> None:
     clock = {key: values.pop(key) for key in CLOCK if key in values}
     if not clock or "dirichlet" not in values:
         return
-    if "times" in values:
-        raise InputError(f"It has both `times` and `{next(iter(clock))}`. Give the times in one way.")
+    for key in ("times", "frequencies"):
+        if key in values:
+            raise InputError(f"It has both `{key}` and `{next(iter(clock))}`. Give the {key} in one way.")
     if len(clock) == 1:
         raise InputError("Only one of `time_start` and `time_step` is given. Give both, or `times`.")
     start, step = checks.number(CLOCK[0], clock[CLOCK[0]]), checks.positive(CLOCK[1], clock[CLOCK[1]])

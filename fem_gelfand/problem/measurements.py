@@ -11,11 +11,13 @@ from fem_gelfand.base import limits
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import formats
-from fem_gelfand.problem import checks, recorder
+from fem_gelfand.problem import checks, recorder, regions, spectra
 from fem_gelfand.problem.prism import Prism
 
 TRACES = ("dirichlet", "neumann", "reference")
 FORMAT_2 = ("noise_model", "response", "gate", "reference", "leakage")
+FORMAT_3 = ("frequencies", "period", "regions")
+ABSENT: Any = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +28,9 @@ class Measurements:
     with traces (M, P), or (S, n) with traces (S, M, P). `times` may begin at or before 0, when a source
     fires. Sensors lie on or outside the prism, and those that rounding has put just off it are moved onto
     it. A record with `leakage` is of a body: its sources and sensors may be anywhere, and are not moved.
+
+    A record by frequency has `frequencies` in place of `times`, which is then None, and complex traces. They
+    are sorted by frequency. With `regions`, `diffusivity` and `background` may each be an array like it.
 
     A source or a curve that cannot be used is left out if the rest is sound. `repairs` lists what was
     changed, and each entry is also a warning.
@@ -39,15 +44,15 @@ class Measurements:
     upper: Array
     source: Array
     points: Array
-    times: Array
-    dirichlet: Array
+    times: Array = ABSENT
+    dirichlet: Array = ABSENT
     neumann_points: Array | None = None
     neumann: Array | None = None
     noise: float | None = None
     noise_floor: float | None = None
     pulse_width: float | None = None
-    diffusivity: float = 1.0
-    background: float = 0.0
+    diffusivity: Any = 1.0
+    background: Any = 0.0
     speed: float = 1.0
     amplitude: float = 1.0
     noise_model: str = "uniform"
@@ -56,6 +61,9 @@ class Measurements:
     gate: float | Array | None = None
     reference: Array | None = None
     leakage: float | None = None
+    frequencies: Array | None = None
+    period: float | None = None
+    regions: Array | None = None
 
     repairs: ClassVar[tuple[str, ...]] = ()  # No key of the file, and so no field.
 
@@ -63,6 +71,7 @@ class Measurements:
         repairs: list[str] = []
         self._set(kind=checks.choice("kind", self.kind, ("heat", "wave")))
         self._set(noise_model=checks.choice("noise_model", self.noise_model, recorder.NOISE_MODELS))
+        self._check_axis()
         self._check_numbers(repairs)
         self._check_arrays()
         self._check_instrument()
@@ -82,6 +91,21 @@ class Measurements:
         return np.atleast_2d(self.source)
 
     @property
+    def by_frequency(self) -> bool:
+        return self.frequencies is not None
+
+    @property
+    def axis(self) -> Array:
+        """What the traces run over: `times` or `frequencies`."""
+        return self.times if self.frequencies is None else self.frequencies
+
+    @property
+    def format_3_keys(self) -> list[str]:
+        """The keys that no earlier format can hold as they are."""
+        stated = [key for key in FORMAT_3 if getattr(self, key) is not None]
+        return stated + ["response"] * (self.response is not None and self.response.ndim == 3)
+
+    @property
     def in_body(self) -> bool:
         return self.kind == "heat" and self.leakage is not None
 
@@ -97,8 +121,14 @@ class Measurements:
     def stacked(self, key: str) -> Array:
         """`dirichlet`, `neumann` or `reference` as (S, M, P), where P is 0 if it is absent. Not a copy."""
         values = getattr(self, key)
-        shape = len(self.sources), len(self.times)
+        shape = len(self.sources), len(self.axis)
         return np.empty((*shape, 0)) if values is None else values.reshape(*shape, -1)
+
+    def responses(self) -> Array | None:
+        """`response` as (S or 1, K, P or 1), where an axis of length 1 is shared. Not a copy."""
+        if self.response is None or self.response.ndim == 3:
+            return self.response
+        return np.atleast_2d(self.response)[..., None]
 
     def shot(self, index: int) -> "Measurements":
         """The plain record of one source, counted from 0."""
@@ -109,7 +139,7 @@ class Measurements:
         values = {field.name: (getattr(self, field.name), field.default) for field in fields(self)}
         stated = {key: x for key, (x, default) in values.items() if np.ndim(x) or x != default}
         new = self.source.ndim == 2 or self.has_sensors_outside or any(key in stated for key in FORMAT_2)
-        formats.write(path, {"format_version": 2 if new else 1} | stated)
+        formats.write(path, {"format_version": 3 if self.format_3_keys else 2 if new else 1} | stated)
 
     def _set(self, **values: Any) -> None:
         for key, value in values.items():
@@ -119,16 +149,32 @@ class Measurements:
         values = {key: self.stacked(key)[chosen] for key in TRACES if getattr(self, key) is not None}
         if self.response is not None and self.response.ndim == 2:
             values["response"] = self.response[chosen]
+        elif self.response is not None and self.response.ndim == 3 and len(self.response) > 1:
+            values["response"] = self.response[chosen].reshape(-1, *self.response.shape[1:])
         return values | {"source": self.sources[chosen]}
+
+    def _check_axis(self) -> None:
+        absent = [key for key in ("times", "frequencies") if not checks.is_stated(getattr(self, key))]
+        self._set(**dict.fromkeys(absent))
+        if self.dirichlet is None:
+            raise InputError("`dirichlet` is missing. Give what the sensors recorded.")
+        if self.by_frequency:
+            spectra.check_keys(self)
+            self._set(frequencies=spectra.frequencies(self.frequencies, self.kind))
+            self._set(**dict.fromkeys(spectra.IN_TIME_ONLY))
+        elif self.times is None:
+            raise InputError("Neither `times` nor `frequencies` is given. Give one of the two.")
+        else:
+            self._set(times=checks.times(self.times))
 
     def _check_numbers(self, repairs: list[str]) -> None:
         self._set(**recorder.noise(self.noise, self.noise_floor, repairs))
-        self._set(**checks.medium(self.diffusivity, self.background, self.leakage))
+        self._set(**regions.medium(self.diffusivity, self.background, self.leakage, self.regions))
         self._set(**{key: checks.positive(key, getattr(self, key)) for key in ("speed", "amplitude")})
         if self.pulse_width is not None:
             check = checks.positive if self.kind == "wave" else checks.number
             self._set(pulse_width=check("pulse_width", self.pulse_width))
-        elif self.kind == "wave" and self.response is None:
+        elif self.kind == "wave" and self.response is None and not self.by_frequency:
             raise InputError(
                 "Wave data need `pulse_width` or `response`. Give a Gaussian pulse's standard deviation in "
                 "time, or the pulse as it was recorded."
@@ -140,29 +186,40 @@ class Measurements:
         prism = checks.prism(self.lower, self.upper)
         source = checks.positions(self.source, prism.dim)
         points = checks.sensors("points", self.points, prism, in_body=self.in_body)
-        times = checks.times(self.times)
-        dirichlet = checks.real("dirichlet", self.dirichlet)
+        dirichlet = checks.numbers("dirichlet", self.dirichlet, complex if self.by_frequency else float)
         if source.size == prism.dim:  # A single row of `source` takes the form of the traces.
             source = source.reshape((1, -1) if dirichlet.ndim == 3 else -1)
         face = checks.optional("neumann_points", self.neumann_points)
         neumann = checks.optional("neumann", self.neumann)
         if (face is None) != (neumann is None):
             raise InputError("Only one of `neumann` and `neumann_points` is given. Give both, or neither.")
-        shape = *source.shape[:-1], len(times)
+        shape = *source.shape[:-1], len(self.axis)
         if face is not None:
             face = checks.sensors("neumann_points", face, prism, far_face=True)
         sensors = len(points) + (0 if face is None else len(face))
-        limits.check_record(len(times), sensors, source.size // prism.dim)
-        self._set(lower=prism.lower, upper=prism.upper, source=source, points=points, times=times)
-        self._set(dirichlet=checks.traces("dirichlet", dirichlet, (*shape, len(points))), neumann_points=face)
+        limits.check_record(len(self.axis), sensors, source.size // prism.dim)
+        self._set(lower=prism.lower, upper=prism.upper, source=source, points=points)
+        self._set(dirichlet=self._traces("dirichlet", dirichlet, (*shape, len(points))), neumann_points=face)
         self._set(neumann=None if face is None else checks.traces("neumann", neumann, (*shape, len(face))))
         if self.reference is not None:
-            self._set(reference=checks.traces("reference", self.reference, self.dirichlet.shape))
+            self._set(reference=self._traces("reference", self.reference, self.dirichlet.shape))
+        if self.frequencies is not None:
+            self._set(frequencies=np.sort(self.frequencies))
+
+    def _traces(self, key: str, value: Any, shape: tuple[int, ...]) -> Array:
+        if self.frequencies is None:
+            return checks.traces(key, value, shape)
+        return spectra.values(key, value, self.frequencies, shape).take(np.argsort(self.frequencies), -2)
 
     def _check_instrument(self) -> None:
+        if self.by_frequency:
+            return
         self._set(gate=recorder.gate(self.gate, len(self.times)))
-        record = self.times, len(self.sources), self.gate is not None
+        self._set(period=recorder.period(self.period, self.times))
+        record = self.times, ~np.isnan(self.stacked("dirichlet")).all(1), self.gate is not None
         self._set(**recorder.response(self.response_times, self.response, *record))
+        if self.neumann is not None and "response" in self.format_3_keys:
+            raise InputError("`response` is given for each sensor, but `neumann` has none. Leave one out.")
         if self.noise_model == "counts":
             for key in ("dirichlet", "reference", "response"):
                 recorder.check_counts(key, getattr(self, key))
@@ -180,7 +237,7 @@ class Measurements:
             f"Sensor {sensor + 1} lies on source {source + 1}, at {checks.show(self.sources[source])}, "
             f"where the field is singular. That curve is left out{others}."
         )
-        kept = np.where(on[:, None], np.nan, self.stacked("dirichlet"))
+        kept = np.where(on[:, None], np.nan * (1 + 1j if self.by_frequency else 1), self.stacked("dirichlet"))
         self._set(dirichlet=kept.reshape(self.dirichlet.shape))
 
     def _leave_out_sources(self, repairs: list[str]) -> None:

@@ -51,31 +51,42 @@ def gate(value: Any, samples: int) -> float | Array | None:
     return widths if len(widths) > 1 else float(widths[0])
 
 
-def response(clock: Any, values: Any, times: Array, sources: int, gated: bool) -> dict[str, Array | None]:
-    """`response_times`, (K,), and `response`, (K,) or (sources, K)."""
+def period(value: Any, times: Array) -> float | None:
+    """The time after which the pulses repeat."""
+    if value is None:
+        return None
+    if (found := checks.positive("period", value)) < np.ptp(times) * (1 - 1e-6):  # Single precision passes.
+        raise InputError(
+            f"`period` is {found:g}, shorter than the record, whose `times` run from {times[0]:g} to "
+            f"{times[-1]:g}. Give the time between two pulses in the unit of `times`, or keep one period."
+        )
+    return found
+
+
+def response(clock: Any, values: Any, times: Array, measured: Array, gated: bool) -> dict[str, Array | None]:
+    """`response_times`, (K,), and `response`: (K,), (S, K), or (S or 1, K, P) if the sensors' differ.
+
+    `measured`, (S, P), marks the pairs that need a response. That of another may be NaN, and becomes 0.
+    """
     if clock is None and values is None:
         return {"response_times": None, "response": None}
-    if values is not None and not (values := checks.finite("response", values)).any():
+    if values is not None and not (values := checks.real("response", values)).any():
         raise InputError(
             "`response` is empty or all zero. Give the source's course in time, or leave it out."
         )
     if clock is None or values is None:
         raise InputError("Only one of `response` and `response_times` is given. Give both, or neither.")
     clock = checks.increasing("response_times", clock)
-    if values.squeeze().shape == clock.shape:
-        values = values.ravel()
-    if values.shape not in ((len(clock),), (sources, len(clock))) or len(clock) < 2:
-        remedy = "Give two values or more, in one row or in one row for each source."
-        raise InputError(
-            f"`response` has shape {values.shape}, but there are {len(clock)} `response_times` and "
-            f"{sources} sources. {'Transpose it.' if values.shape[::-1] == (sources, len(clock)) else remedy}"
-        )
-    rows = np.atleast_2d(values)
-    if not rows.any(1).all():
-        raise InputError(
-            f"`response` is empty for source {rows.any(1).argmin() + 1}. Give its course in time."
-        )
-    peaks = clock[np.abs(rows).argmax(1)]
+    values = _response_axes(values, len(clock), *measured.shape)
+    needed = np.ones((len(np.atleast_2d(values)), 1), bool)
+    if values.ndim == 3:
+        needed = measured if len(values) > 1 else measured.any(0, keepdims=True)
+        values = np.where(np.isnan(values) & ~needed[:, None], 0.0, values)
+    courses = checks.finite("response", values).reshape(len(needed), len(clock), -1)
+    if (empty := np.argwhere(needed & ~courses.any(1))).size:
+        whose = f"sensor {empty[0, 1] + 1} of " * (values.ndim == 3) + f"source {empty[0, 0] + 1}"
+        raise InputError(f"`response` is empty for {whose}. Give its course in time.")
+    peaks = clock[np.abs(courses).argmax(1)][needed if needed.any() else ~needed]
     # In the next larger unit of time, its steps are a thousandth of the record's and it fits into one.
     step = np.diff(times).min() if len(times) > 1 and not gated else 0
     brief = np.ptp(clock) < step and np.diff(clock).min() < 2e-3 * step
@@ -86,3 +97,26 @@ def response(clock: Any, values: Any, times: Array, sources: int, gated: bool) -
             "Give both in one unit, from one origin."
         )
     return {"response_times": clock, "response": values}
+
+
+def _response_axes(values: Array, samples: int, sources: int, sensors: int) -> Array:
+    """Without the sensors' axis where they share a response, and likewise without the sources'."""
+    shape = values.shape
+    if samples > 1:
+        if values.squeeze().shape == (samples,):
+            return values.ravel()
+        if shape in ((sources, samples), (sources, samples, 1)):
+            return values.reshape(sources, samples)
+        if shape in ((sources, samples, sensors), (1, samples, sensors)):
+            return values
+        if shape == (samples, sensors) and sensors != sources:
+            return values[None]
+    remedy = "Give two values or more, as (times,), (sources, times) or (sources, times, sensors)."
+    if shape == (samples, sources):
+        remedy = "Transpose it." + " If its columns are the sensors', put an axis of length 1 first." * (
+            sensors == sources
+        )
+    raise InputError(
+        f"`response` has shape {shape}, but there are {samples} `response_times`, {sources} sources and "
+        f"{sensors} sensors. {remedy}"
+    )

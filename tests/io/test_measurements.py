@@ -130,7 +130,7 @@ def test_a_changed_byte_of_an_archive_is_never_read_silently(tmp_path_factory, p
 @pytest.mark.parametrize(
     ("changes", "words"),
     [
-        ({"format_version": 3, "times": None}, "newer .* Upgrade"),
+        ({"format_version": 4, "times": None}, "newer .* Upgrade"),
         ({"times": None, "time": [1]}, "no `times`. Is `time` misspelt"),
         ({"noise": np.array(None)}, "`noise` holds Python objects"),
         ({"Noise": 0.1}, "both `noise` and `Noise`"),

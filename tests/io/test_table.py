@@ -114,7 +114,7 @@ def test_dirichlet_and_neumann_columns_may_be_in_any_order(tmp_path):
         ("time,", "t,", "Line 10 begins with 't'. Write just `time`"),
         ("neumann_1", "flux", "Line 10 heads column 5 with 'flux'"),
         ("x2,1.5,", "x2,", "Line 9 gives `x2` for 3 sensors"),
-        ("format_version,1", "format_version,3", "Upgrade"),
+        ("format_version,1", "format_version,4", "Upgrade"),
         ("end", "", "may be cut short"),
     ],
 )
