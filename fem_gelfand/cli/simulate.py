@@ -1,18 +1,16 @@
 """fem-gelfand simulate"""
 
 import math
-import warnings
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 import fem_gelfand as fg
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
+from fem_gelfand.io import columns
 from fem_gelfand.io.formats import check_destination
 from fem_gelfand.problem.experiment import STEP, sampling_times, sensor_grid
 from fem_gelfand.problem.instrument import Instrument
@@ -159,7 +157,7 @@ def _sources(given: list[list[float]] | None) -> list[float] | list[list[float]]
 
 def _sensors(arguments: Namespace, prism: Prism) -> Array | None:
     if arguments.sensors is None:
-        return arguments.points and _numbers(arguments.points, prism.dim)
+        return arguments.points and columns.read(arguments.points, prism.dim)
     if arguments.points:
         raise InputError("--sensors and --points both place the sensors. Give one of them.")
     if arguments.sensors < 3:
@@ -170,24 +168,8 @@ def _sensors(arguments: Namespace, prism: Prism) -> Array | None:
 def _instrument(arguments: Namespace) -> Instrument:
     given = {name: getattr(arguments, name) for name in ("gaussian", "reference", *INSTRUMENT)}
     if arguments.response:
-        given["response_times"], given["response"] = _numbers(arguments.response, 2).T
+        given["response_times"], given["response"] = columns.read(arguments.response, 2).T
     return Instrument(**{name: value for name, value in given.items() if value is not None})
-
-
-def _numbers(path: Path, columns: int) -> Array:
-    """The rows of a text file, whose numbers commas or spaces part."""
-    remedy = f"Give {columns} numbers on each line, and begin any other line with #."
-    try:
-        lines = path.read_text("utf-8-sig").replace(",", " ").splitlines()
-        with warnings.catch_warnings(action="ignore"):  # Of an empty file.
-            rows = np.loadtxt(lines, ndmin=2)
-    except OSError as error:
-        raise InputError(f"{path}: {error.strerror}.") from None
-    except ValueError:
-        raise InputError(f"{path}: It is not a table of numbers. {remedy}") from None
-    if rows.shape[1] != columns:
-        raise InputError(f"{path}: It has {rows.shape[1] if rows.size else 0} columns. {remedy}")
-    return rows
 
 
 def _times(arguments: Namespace) -> Array:

@@ -15,7 +15,8 @@ from fem_gelfand.io import keys
 
 def variables(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]]:
     """The `wanted` variables as SciPy gives those of older versions, and the names of the others."""
-    with h5py.File(path, "r", locking=False) as file:
+    # By its name, HDF5 would refuse a file that this process has open with other flags.
+    with open(path, "rb") as stream, h5py.File(stream, "r") as file:
         members = _members(file)
         if not file.userblock_size and not any(map(_class, members.values())):
             raise InputError("This HDF5 file is not MATLAB's. In MATLAB or Octave, run save(name, '-v7').")

@@ -1,12 +1,14 @@
 """MATLAB files with one variable for each key or one struct of them."""
 
+import io
 import math
 import struct
 import warnings
 import zlib
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +20,17 @@ from fem_gelfand.io import keys
 MATRIX, COMPRESSED = 14, 15
 STRUCT, SPARSE, OBJECT = 2, 5, 17
 PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
+HEAD = 4096
+"""Bytes that hold a variable's flags, shape and name."""
+
+
+class _Variable(NamedTuple):
+    """Its class, its number of values, and where its tag begins and its data end in the file."""
+
+    category: int
+    values: int
+    start: int
+    end: int
 
 
 def read(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]]:
@@ -35,9 +48,7 @@ def read(path: Path, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]
         if recent:
             variables, others = hdf5.variables(path, wanted)
         else:
-            variables, others = _variables(
-                path, _contents(path, "<" if header[126:] == b"IM" else ">"), wanted
-            )
+            variables, others = _variables(path, "<" if header[126:] == b"IM" else ">", wanted)
         arrays = {key: _full(key, value) for key, value in variables.items()}
         # [] is MATLAB's way to leave a value out.
         return {key: array for key, array in arrays.items() if array.size}, others
@@ -54,24 +65,22 @@ def write(path: Path, values: Mapping[str, Any]) -> None:
         savemat(file, dict(values))
 
 
-def _variables(
-    path: Path, listed: dict[str, tuple[int, int]], wanted: Collection[str]
-) -> tuple[dict[str, Any], list[str]]:
-    from scipy.io import loadmat
-
+def _variables(path: Path, order: str, wanted: Collection[str]) -> tuple[dict[str, Any], list[str]]:
+    listed = _contents(path, order)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.filterwarnings("ignore", ".*spmatrix")  # Either class of sparse array will do.
         names, others = keys.match(listed, wanted)
-        structs = [name for name in others if listed[name] == (STRUCT, 1)]
+        structs = [name for name in others if listed[name][:2] == (STRUCT, 1)]
         if not names and len(structs) == 1:
-            record = loadmat(path, variable_names=structs)[structs[0]][0, 0]
+            record = _load(path, order, [listed[structs[0]]])[structs[0]][0, 0]
             variables = {name: record[name] for name in np.asarray(record).dtype.names or ()}
             names, others = keys.match(variables, wanted)
         else:
             for key, name in names.items():
-                limits.check_values(key, listed[name][1])
-            variables = loadmat(path, variable_names=[x for x in names.values() if listed[x][0] != OBJECT])
+                limits.check_values(key, listed[name].values)
+            chosen = [listed[name] for name in names.values() if listed[name].category != OBJECT]
+            variables = _load(path, order, chosen)
     return {key: variables.get(name) for key, name in names.items()}, others
 
 
@@ -99,55 +108,76 @@ def _full(key: str, value: Any) -> Array:
     return cells[0] if len(cells) == 1 else np.stack([cell.squeeze() for cell in cells])
 
 
-def _contents(path: Path, order: str) -> dict[str, tuple[int, int]]:
-    """Each variable's class and number of values.
-
-    Sizes and tags are checked on the way, since SciPy's reader crashes the process on a wrong tag.
-    """
+def _contents(path: Path, order: str) -> dict[str, _Variable]:
+    """The file's variables, of which only the heads are read."""
     listed = {}
-    unpacked = 0
     with open(path, "rb") as file:
-        file.seek(128)
+        file.seek(start := 128)
         while tag := file.read(8):
             kind, stored = struct.unpack(order + "II", tag)
-            start, size = file.tell(), stored
-            if start + stored > path.stat().st_size:
+            if (end := start + 8 + stored) > path.stat().st_size:
                 raise ValueError("its last variable is incomplete")
+            head = file.read(min(stored, HEAD))
             if kind == COMPRESSED:
-                _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(file.read(4096), 8))
-            limits.check_bytes(max(stored, unpacked := unpacked + size))
-            file.seek(start)
-            content = memoryview(file.read(stored))
+                head = zlib.decompressobj().decompress(head, HEAD)[8:]
+            flags, first, second = (part for _, part in islice(_elements(memoryview(head), order), 3))
+            category = struct.unpack_from(order + "I", flags)[0] & 0xFF
+            name, shape = (first, ()) if category == OBJECT else (second, np.frombuffer(first, order + "i4"))
+            if len(name):  # The nameless variable holds the insides of objects.
+                count = math.prod(map(int, shape))
+                listed[bytes(name).decode("latin-1")] = _Variable(category, count, start, end)
+            file.seek(start := end)
+    return listed
+
+
+def _load(path: Path, order: str, chosen: list[_Variable]) -> dict[str, Any]:
+    """These variables alone. They are checked first, since a wrong tag crashes SciPy's reader."""
+    from scipy.io import loadmat
+
+    variables: dict[str, Any] = {}
+    unpacked = 0
+    with open(path, "rb") as file:
+        header = file.read(128)
+        for variable in chosen:
+            limits.check_bytes(variable.end - variable.start)
+            file.seek(variable.start)
+            stored = file.read(variable.end - variable.start)
+            (kind, size), content = struct.unpack_from(order + "II", stored), memoryview(stored)[8:]
+            if kind == COMPRESSED:
+                _, size = struct.unpack(order + "II", zlib.decompressobj().decompress(content[:HEAD], 8))
+            limits.check_bytes(unpacked := unpacked + size)
             if kind == COMPRESSED:
                 content = memoryview(zlib.decompressobj().decompress(content, size + 9))[8:]
             if len(content) != size:
                 raise ValueError("a variable is not of its stated size")
-            flags, first, second, *_ = _parts(content, order)
-            category = struct.unpack_from(order + "I", flags)[0] & 0xFF
-            name, shape = (first, ()) if category == OBJECT else (second, np.frombuffer(first, order + "i4"))
-            if len(name):  # The nameless variable holds the insides of objects.
-                listed[bytes(name).decode("latin-1")] = category, math.prod(map(int, shape))
-    return listed
+            _check_parts(content, order)
+            variables |= loadmat(io.BytesIO(header + stored))
+    return variables
 
 
-def _parts(content: memoryview, order: str) -> list[memoryview]:
-    """The first parts of an array: flags, shape, name, values."""
-    parts: list[memoryview] = []
-    place, nested = 0, False
+def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """The type and the data of each part of an array: flags, shape, name, values."""
+    place = 0
     while place < len(content):
         kind, size = struct.unpack_from(order + "II", content, place)
         start, place = place + 8, place + 8 + (0 if kind >> 16 else size + -size % 8)
         if kind >> 16:  # Up to four bytes share their tag's space.
             kind, size, start = kind & 0xFFFF, kind >> 16, start - 4
+        yield kind, content[start : start + size]
+
+
+def _check_parts(content: memoryview, order: str) -> None:
+    parts: list[memoryview] = []
+    nested = False
+    for kind, part in _elements(content, order):
         if kind == MATRIX:
-            _parts(content[start : start + size], order)
+            _check_parts(part, order)
             nested = True
         elif kind not in PLAIN_TYPES:
             raise ValueError(f"it has the unknown type {kind}")
-        parts = [*parts[:7], content[start : start + size]]
+        parts = [*parts[:7], part]
     if parts:
         (flags,) = struct.unpack_from(order + "I", parts[0])
         category, imaginary = flags & 0xFF, bool(flags & 0x800)
         if 4 <= category <= 15 and (nested or len(parts) != 4 + imaginary + 2 * (category == SPARSE)):
             raise ValueError("an array lacks a part")
-    return parts

@@ -1,5 +1,7 @@
 """The forms in which MATLAB users save a record."""
 
+import struct
+import zlib
 from dataclasses import asdict
 
 import h5py
@@ -123,3 +125,30 @@ def test_a_coefficient_keeps_its_one_source_and_its_last_axis(tmp_path):
     savemat(tmp_path / "a.mat", values)
     coefficient = fg.load_coefficient(tmp_path / "a.mat")
     assert (coefficient.a.shape, coefficient.source.shape) == ((3, 2, 1), (3,))
+
+
+@pytest.mark.parametrize("mode", ["r", "a"])
+def test_version_7_3_is_read_while_h5py_has_it_open(tmp_path, mode):
+    save_7_3(tmp_path / "m.mat", variables(survey()))
+    with h5py.File(tmp_path / "m.mat", mode):
+        assert_same(fg.load(tmp_path / "m.mat"), survey())
+
+
+def malformed(name, flags, excess):
+    """A compressed 2 x 2 variable that overstates its size, or is of a numeric class with sparse parts."""
+    body = struct.pack("<8I", 6, 8, flags, 0, 5, 8, 2, 2) + struct.pack("<2I8s", 1, len(name), name)
+    body += struct.pack("<2H4s", 16, 4, b"acbd") if excess else 3 * struct.pack("<2Hi", 5, 4, 1)
+    packed = zlib.compress(struct.pack("<2I", 14, len(body) + excess) + body)
+    return struct.pack("<2I", 15, len(packed)) + packed
+
+
+@pytest.mark.filterwarnings("ignore:.*names")
+@pytest.mark.parametrize(("flags", "excess"), [(4, 4), (0x209, 0)], ids=["characters", "sparse logical"])
+def test_only_the_variables_that_are_loaded_are_judged(tmp_path, flags, excess):
+    savemat(path := tmp_path / "m.mat", variables(survey(), noise=None))
+    sound = path.read_bytes()
+    path.write_bytes(sound[:128] + malformed(b"names", flags, excess) + sound[128:])
+    assert_same(fg.load(path), survey(noise=None))
+    path.write_bytes(sound + malformed(b"noise", flags, excess))
+    with pytest.raises(fg.InputError, match="damaged"):
+        fg.load(path)
