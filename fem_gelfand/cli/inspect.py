@@ -92,7 +92,7 @@ def _examine(data: Measurements) -> tuple[dict[str, Array], Sequence[str]]:
     flat = {key: flat_faults(data.stacked(key)) for key in ("dirichlet", "neumann")}
     if data.in_body:
         return flat, ["needs --body, and judges the curves further against that body"]
-    if data.format_3_keys:
+    if data.format_3_keys and (data.kind == "wave" or data.by_frequency):
         return flat, [f"would refuse the record: it cannot use this `{data.format_3_keys[0]}` without a body"]
     try:
         record = read_wave(data) if data.kind == "wave" else read_heat(data)

@@ -24,6 +24,7 @@ from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.period import persistence, unrolled
 
 TOO_COARSE = 0.03
 """The error, as a share of a curve's peak, that a tenth of the curves may pass without a warning."""
@@ -109,9 +110,12 @@ def _doubts(survey: Survey, a: Array) -> list[str]:
 
 def _times(data: Measurements) -> tuple[float, float]:
     """The first and the last time since the pulse that the record can hold."""
+    data = unrolled(data)
     since = data.times - (0 if data.response_times is None else data.response_times[0])
     if since[-1] <= 0:
         raise InputError("The record ends before the source fires. Count `times` from the pulse.")
+    if data.period is not None:
+        return 0.0, MARGIN * max(since[-1], persistence(data))
     blurred = data.response is not None or data.gate is not None
     return 0.0 if blurred else since[since > 0][0] / 2, MARGIN * since[-1]
 

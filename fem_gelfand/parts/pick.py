@@ -23,8 +23,9 @@ def check_record(data: object) -> None:
     if not isinstance(data, Measurements):
         raise InputError(f"`data` is a {type(data).__name__}. Give Measurements, from `load` or `simulate`.")
     check_experiment(len(data.sources), data.prism.sides)
-    if data.format_3_keys:
-        raise InputError(f"The inversion cannot use {UNUSABLE[data.format_3_keys[0]]}.")
+    usable = ("period", "response") if data.kind == "heat" else ()
+    if keys := [key for key in data.format_3_keys if key not in usable]:
+        raise InputError(f"The inversion cannot use {UNUSABLE[keys[0]]}.")
 
 
 def pick_parts(

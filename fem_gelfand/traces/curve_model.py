@@ -96,7 +96,7 @@ class CurveModel:
         field = self._field(curves, x, self.ages(curves, x, binned=False))
         if not self.recorder.blurs:
             return field
-        return field @ self.recorder.matrix(self.sources[curves[0]], binned=False).T * self.recorder.exposure
+        return self.recorder.blurred(curves, field, binned=False) * self.recorder.exposure
 
     def ages(self, curves: Array, x: Array, binned: bool = True) -> Array:
         """(1 or curves, nodes): the times since the source fired at which the recorder reads the field."""
@@ -110,9 +110,8 @@ class CurveModel:
         if not self.recorder.blurs:
             return changes
         field = self._field(curves, x, self.ages(curves, x))[..., None]
-        matrix = self.recorder.matrix(self.sources[curves[0]], binned=True)
-        signal = matrix @ field
-        return matrix @ (field * changes) / np.where(abs(signal) > 1e-200, signal, np.inf)
+        signal, changed = (self.recorder.blurred(curves, x, binned=True) for x in (field, field * changes))
+        return changed / np.where(abs(signal) > 1e-200, signal, np.inf)
 
     def derivatives(self, curves: Array, x: Array) -> Array:
         """(curves, bins, PARAMETERS): of ln `signal`."""

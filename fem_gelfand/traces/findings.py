@@ -10,6 +10,7 @@ from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.traces.curve_fit import CurveFit
 from fem_gelfand.traces.curve_model import DELAY, DIFFUSIVITY, DISTANCE, GAIN
 from fem_gelfand.traces.noise import contradiction, per_deviation
+from fem_gelfand.traces.period import unstated_period
 
 GEOMETRY = "the source's position, the sensors' positions, `diffusivity` or the zero of time is wrong"
 START = "The data cannot be fitted as stated: "
@@ -82,6 +83,7 @@ def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array],
     """For the fits of the reference, if there is one, and of the record."""
     first, fit = fits[0], fits[-1]
     yield from left_out(faults)
+    yield from unstated_period(data)
     if count := sum(x.saturated for x in fits):
         yield f"The recorder saturates or sticks: {count} samples repeat one value, and were left out."
     if count := int(sum(x.bins.spikes[x.faults == ""].sum() for x in fits)):

@@ -19,6 +19,7 @@ from fem_gelfand.traces.heat_record import HeatRecord, Shot, Units
 from fem_gelfand.traces.linearised import Field
 from fem_gelfand.traces.noise import with_noise
 from fem_gelfand.traces.noise_law import TAIL
+from fem_gelfand.traces.period import unrolled
 from fem_gelfand.traces.recorder import Recorder
 from fem_gelfand.traces.roughness import estimate_noise
 from fem_gelfand.traces.slopes import read_slopes
@@ -46,6 +47,7 @@ def read_heat(
         empty_error: (S, P): the share of its peak to which `empty` knows the rise of each curve.
         exact_noise: Whether the stated noise holds, whatever the record shows.
     """
+    data = unrolled(data)
     runs = [data.stacked(key) for key in ("dirichlet", "reference") if getattr(data, key) is not None]
     faults = flat_faults(runs[-1])
     faults = np.where((own := flat_faults(runs[0])) == "", faults, own)
@@ -90,7 +92,7 @@ def _fit(
     unit = data.diffusivity / length**2
     offsets = (data.points[pairs[:, 1]] - data.sources[pairs[:, 0]]) / length
     distances = lengths(offsets)
-    recorder = Recorder(data, rows, unit, distances.min() ** 2 / (2 * dim))
+    recorder = Recorder(data, rows, pairs, unit, distances.min() ** 2 / (2 * dim))
     walls, duration = None, recorder.duration
     # Rays from a distant source cross the prism quickly, and diffuse sideways later.
     reach = np.linalg.norm(data.lower + data.upper - 2 * data.sources, axis=1).min() / (2 * length)

@@ -1,11 +1,13 @@
 """From a field in continuous time to a record's samples, and from the samples to a few bins."""
 
 from collections.abc import Callable
+from itertools import product
 
 import numpy as np
 
 from fem_gelfand.base.arrays import Array, lagrange_stencil
 from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.traces.period import persistence
 
 BIN = 0.1
 """The width of a bin in ln t. A time mode is nearly constant across it, so summing loses almost nothing."""
@@ -19,36 +21,47 @@ class Recorder:
     """The clock, the gates and the response of a record, in dimensionless time.
 
     A sample is the field at its time or, if `blurs`, a sum over the field at geometric `ages` since the
-    source fired. The model is convolved with the response; the data are never deconvolved.
+    source fired. The model is convolved with the response; the data are never deconvolved. With a
+    `period`, the record must be `unrolled`, and the fields of earlier pulses add in.
 
     Args:
         rows: The samples that are used.
+        pairs: (curves, 2): each curve's source and sensor.
         unit: Dimensionless time for one unit of the record's.
         arrival: When the earliest curve peaks.
 
     Attributes:
         exposure: (M,): what each sample's mean is multiplied by, since counts grow with their gate.
-        duration: From the first light of the source to the end of the record.
+        duration: From the first light of the source to the end of the record, or of the field if it wraps.
         origin: When the source peaks.
         starts: The first sample of each bin.
     """
 
-    def __init__(self, data: Measurements, rows: Array, unit: float, arrival: float) -> None:
+    def __init__(self, data: Measurements, rows: Array, pairs: Array, unit: float, arrival: float) -> None:
         self.times, self._arrival = data.times[rows] * unit, arrival
         self._gates = None if data.gate is None else np.broadcast_to(data.gate, data.times.shape)[rows] * unit
-        self.blurs = data.gate is not None or data.response is not None
+        self.blurs = data.gate is not None or data.response is not None or data.period is not None
         self.exposure = np.ones(len(rows))
         if self._gates is not None and data.noise_model == "counts":
             self.exposure = self._gates / self._gates.mean()
         self._pulses: list[tuple[Array, Array]] = []
         first = self.origin = 0.0
         self._width = 0.01 * arrival
-        if data.response is not None and data.response_times is not None:
-            self._pulses = [pulse(data.response_times * unit, row) for row in np.atleast_2d(data.response)]
+        self._response = np.zeros(len(pairs), int)
+        if (responses := data.responses()) is not None and data.response_times is not None:
+            source, sensor = (pairs % responses.shape[::2]).T
+            distinct: dict[bytes, int] = {}
+            for i, (s, p) in enumerate(zip(source, sensor, strict=True)):
+                self._response[i] = distinct.setdefault(responses[s, :, p].tobytes(), len(distinct))
+            self._pulses = [pulse(data.response_times * unit, np.frombuffer(row)) for row in distinct]
             first = min(t[(g.cumsum() > 1e-3 * g.sum()).argmax()] for t, g in self._pulses)
             self.origin = min(t[g.argmax()] for t, g in self._pulses)
             self._width = max(self._width, min(np.trapezoid(g, t) / g.max() for t, g in self._pulses))
         self.duration = float(self.times[-1] + (0 if self._gates is None else self._gates[-1] / 2) - first)
+        self._earlier = np.zeros(1)
+        if data.period is not None:
+            self.duration = max(self.duration, unit * persistence(data))
+            self._earlier = np.arange(0, self.duration + unit * data.period, unit * data.period)
         self.lead = np.nan
         self.starts = np.arange(len(rows))
 
@@ -64,9 +77,9 @@ class Recorder:
             # No node lies past the end, where the models know no field.
             first, last = self._arrival / 30, max(self.duration - self.lead, self._arrival / 10)
             self.ages = np.geomspace(first, last, int(np.log(last / first) / STEP) + 1)
-            self._matrices = [self._matrix(kernel) for kernel in map(self._kernel, self._pulses)]
-            self._matrices = self._matrices or [self._matrix(lambda lag: np.maximum(lag, 0) ** 2 / 2)]
-        self._binned = [self.means(matrix.T).T for matrix in self._matrices]
+            kernels = [self._kernel(course) for course in self._pulses] or [self._impulse]
+            self._matrices = np.array([self._matrix(kernel) for kernel in kernels])
+        self._binned = self.means(self._matrices.swapaxes(1, 2)).swapaxes(1, 2)
 
     def nodes(self, binned: bool) -> Array:
         """The times on the record's clock, for an instant source, at which `read` wants the field."""
@@ -78,9 +91,14 @@ class Recorder:
         """The time from the source's peak to each bin."""
         return self.means(self.times) - self.origin
 
-    def matrix(self, source: int, binned: bool) -> Array:
-        """(samples or bins, nodes), if `blurs`."""
-        return (self._binned if binned else self._matrices)[source % len(self._matrices)]
+    def blurred(self, curves: Array, fields: Array, binned: bool) -> Array:
+        """From (curves, nodes, ...) to (curves, samples or bins, ...), if `blurs`."""
+        matrices, responses = self._binned if binned else self._matrices, self._response[curves]
+        blurred = np.empty((len(fields), matrices.shape[1], *fields.shape[2:]))
+        for response in np.unique(responses):
+            some, matrix = responses == response, matrices[response]
+            blurred[some] = fields[some] @ matrix.T if fields.ndim == 2 else matrix @ fields[some]
+        return blurred
 
     def sums(self, values: Array) -> Array:
         """Over each bin, along the last axis."""
@@ -88,6 +106,10 @@ class Recorder:
 
     def means(self, values: Array) -> Array:
         return self.sums(values) / np.diff(self.starts, append=len(self.times))
+
+    def _impulse(self, lag: Array) -> Array:
+        """The `_kernel` of an instant source."""
+        return np.maximum(lag, 0) if self._gates is None else np.maximum(lag, 0) ** 2 / 2
 
     def _kernel(self, course: tuple[Array, Array]) -> Callable[[Array], Array]:
         """The response, integrated twice, and once more for gates."""
@@ -112,16 +134,19 @@ class Recorder:
         # A chord lies off the curve by a twelfth of its second difference, on average.
         field[1:-1] -= np.diff(slopes, axis=0) * (ends[2:] - ends[:-2])[:, None] / 24
         field[0] = 0
+        if len(self._earlier) > 1:
+            field[-1] = 0  # Else each earlier pulse would add its last value to every sample.
         bends = np.diff(np.diff(field, axis=0) / np.diff(ends)[:, None], axis=0, prepend=0, append=0)
-        rows = []
-        for part in np.array_split(np.arange(len(self.times)), 1 + len(self.times) // 500):
-            lags = self.times[part, None] - self.lead - ends
+        matrix = np.zeros((len(self.times), last + 1))
+        parts = np.array_split(np.arange(len(self.times)), 1 + len(self.times) // 500)
+        for part, earlier in product(parts, self._earlier):
+            lags = self.times[part, None] + earlier - self.lead - ends
             if self._gates is None:
-                rows.append(kernel(lags) @ bends)
+                matrix[part] += kernel(lags) @ bends
             else:
                 half = self._gates[part, None] / 2
-                rows.append((kernel(lags + half) - kernel(lags - half)) / (2 * half) @ bends)
-        return np.vstack(rows)
+                matrix[part] += (kernel(lags + half) - kernel(lags - half)) / (2 * half) @ bends
+        return matrix
 
 
 def pulse(times: Array, values: Array) -> tuple[Array, Array]:
