@@ -21,7 +21,7 @@ from fem_gelfand.paper.solve import solve
 from fem_gelfand.paper.system import System
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import grid_points
-from fem_gelfand.simulation.heat import Discretisation, log_ratio
+from fem_gelfand.simulation.heat import Discretisation, log_ratios
 from fem_gelfand.traces.empty import empty_response
 
 LETTER = Case("A", noise=0)
@@ -109,8 +109,9 @@ class Readings:
 
     def true_field(self) -> Array:
         """A control, not an inversion: it is given ln u inside the prism, which nobody measures."""
-        scheme = Discretisation.suited_to(LETTER.truth, 4.0)
-        z, _ = log_ratio(LETTER.truth, self._grid.points, self._levels.times, scheme, COMM, QUIET)
+        points, source = self._grid.points, np.zeros((1, 2))
+        scheme = Discretisation.suited_to(LETTER.truth, source, points, 4.0)
+        ((z, _),) = log_ratios(LETTER.truth, source, points, self._levels.times, scheme, COMM, QUIET)
         z += np.log1p(self._noise * np.random.default_rng(0).uniform(-1, 1, z.shape))
         return self.system.coefficient(self._empty + z.T @ self._levels.difference.T)
 

@@ -82,7 +82,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--setup",
         choices=("exact", "mesh", "paper"),
         default="exact",
-        help="mesh: always by finite elements; paper: its mollified source and boundary",
+        help="exact or mesh: a point source in free space; paper: its mollified source and boundary",
     )
     add = parser.add_argument_group(
         "the medium", "Defaults are the coefficient file's, if it has any."

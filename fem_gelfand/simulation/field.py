@@ -1,8 +1,7 @@
 """The noise-free field of every source at the sensors, in the user's medium and units."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -19,11 +18,8 @@ from fem_gelfand.simulation.wave import wave_traces
 if TYPE_CHECKING:
     from fem_gelfand.fem.body import BodyLike
 
-HEAT_SOLVERS: dict[str, Callable[..., tuple[Array, Array]]] = {
-    "exact": heat_traces,
-    "mesh": partial(heat_traces, on_mesh=True),
-    "paper": mollified_traces,
-}
+SETUPS = "exact", "mesh", "paper"
+"""The first two are names of one thing."""
 
 
 def field(
@@ -45,22 +41,32 @@ def field(
         return experiment.amplitude * u
     face = points[:0] if experiment.neumann_points is None else experiment.neumann_points
     u = np.zeros((len(sources), len(times), len(points) + len(face)))
-    for s, source in enumerate(sources):
-        if len(sources) > 1:
-            progress.tick(f"source {s + 1} of {len(sources)}")
-        # The solvers have unit diffusivity or speed, which a change of the unit of time gives.
-        if experiment.pulse_width is not None:
-            c, width = experiment.speed, experiment.pulse_width
-            scaled = replace(coefficient, a=coefficient.a / c**2)
+    # The solvers have unit diffusivity or speed, which a change of the unit of time gives.
+    if experiment.pulse_width is not None:
+        c, width = experiment.speed, experiment.pulse_width
+        scaled = replace(coefficient, a=coefficient.a / c**2)
+        for s, source in enumerate(_counted(sources, progress)):
             u[s] = (
                 np.hstack(wave_traces(scaled, source, points, face, c * times, c * width, comm, progress)) / c
             )
-        elif (lit := times > 0).any():
-            D, t = experiment.diffusivity, times[lit]
-            scaled = replace(coefficient, a=coefficient.a / D)
-            traces = HEAT_SOLVERS[setup](scaled, source, points, face, D * t, comm, progress)
+    elif (lit := times > 0).any():
+        D, t = experiment.diffusivity, times[lit]
+        scaled = replace(coefficient, a=coefficient.a / D)
+        rest = points, face, D * t, comm, progress
+        if setup == "paper":
+            solutions = (mollified_traces(scaled, source, *rest) for source in _counted(sources, progress))
+        else:
+            solutions = heat_traces(scaled, sources, *rest)
+        for s, traces in enumerate(solutions):
             with np.errstate(over="ignore", invalid="ignore"):
                 u[s, lit] = np.hstack(traces) * np.exp(experiment.background * t)[:, None]
     if not np.isfinite(u).all():
         raise overflow()
     return experiment.amplitude * u
+
+
+def _counted(sources: Array, progress: Progress) -> Iterator[Array]:
+    for s, source in enumerate(sources):
+        if len(sources) > 1:
+            progress.tick(f"source {s + 1} of {len(sources)}")
+        yield source

@@ -19,7 +19,7 @@ from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.settings import check_choice, check_count
 from fem_gelfand.runtime.parallel import library_call
 from fem_gelfand.runtime.progress import Progress
-from fem_gelfand.simulation.field import HEAT_SOLVERS, field
+from fem_gelfand.simulation.field import SETUPS, field
 from fem_gelfand.simulation.recording import Recording
 
 if TYPE_CHECKING:
@@ -59,8 +59,8 @@ def simulate(
             ideal and there is no body.
         times: By default 800 (heat) or 1,600 (wave) steps of 0.005. The heat field is 0 until t = 0.
         pulse_width: For waves, the standard deviation in time of the source's Gaussian pulse.
-        setup: "exact" for a point source in free space. For heat, "mesh" is the same problem, always by
-            finite elements, and "paper" is the paper's mollified source in a bounded ball.
+        setup: "exact" for a point source in free space, which heat solves by finite elements on a ball too
+            large to echo. For heat, "mesh" is the same, and "paper" is the paper's mollified source.
         diffusivity, background, leakage: D, b and a body's κ. By default the coefficient's.
         speed: c; by default 1.
         amplitude: The source's strength.
@@ -149,7 +149,7 @@ def _check_options(
     if not isinstance(instrument, Instrument):
         raise InputError(f"`instrument` is a {type(instrument).__name__}. Give an Instrument.")
     check_choice("kind", kind, *SAMPLES)
-    check_choice("setup", setup, *HEAT_SOLVERS)
+    check_choice("setup", setup, *SETUPS)
     check_count("seed", seed, 0)
     if not 0 <= checks.number("noise", noise) < 1:
         raise InputError(f"`noise` is {noise:g}. Give a fraction from 0 to below 1: 0.01 for 1%.")

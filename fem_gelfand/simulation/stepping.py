@@ -1,4 +1,4 @@
-"""Time stepping of ρ_t = Δρ - (x/t)·∇ρ + aρ, ρ(0) = 1, the ratio of u to the heat kernel.
+"""Time stepping of ρ_t = Δρ - (x - s)·∇ρ/t + aρ, ρ(0) = 1, the ratio of u to the heat kernel of a source s.
 
 The scheme is BDF3, exponentially fitted: each step differentiates ρ exp(-μt), where μ is the growth
 rate that the step before it saw. Long steps then follow a ρ that grows by many orders of magnitude.
@@ -14,16 +14,20 @@ from dolfinx.fem.petsc import assemble_matrix
 from mpi4py import MPI
 from petsc4py import PETSc
 from scipy.interpolate import BarycentricInterpolator, make_interp_spline
-from ufl import dot, grad
+from ufl import dot, grad, inner
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.forms import compiled
-from fem_gelfand.fem.lagged import LaggedSolver
+from fem_gelfand.fem.incomplete import IncompleteSolver
 from fem_gelfand.fem.temporaries import temporaries
 
 ORDER = 3
 """BDF4 is unstable for the ripples that the flow carries outward, and fails for a distant source."""
-UPWIND = 0.1
+DAMPING = 5e-4
+"""Of the curvature within a cell. Plain Galerkin has ripples that grow while the flow outruns diffusion."""
+UPWIND = 0.02
+"""The preconditioner's artificial diffusion, without which its incomplete factors are unstable."""
+SAME = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
 
 
 @dataclass(frozen=True)
@@ -63,68 +67,88 @@ class Clock:
         return make_interp_spline(sigma, mirrored, k=5)(self.sigma(times))
 
 
-def march(rho: fem.Function, a: fem.Function, clock: Clock) -> Generator[tuple[float, float], None, None]:
-    """Step from t = 0, with the source at the origin and no flux at the mesh's boundary.
+class RatioEquation:
+    """The equation on quadratic elements, with no flux at the mesh's boundary.
 
-    Yields:
-        At each level, t and a number g. Then ρ = exp(g) `rho`, and the largest value of `rho` is 1.
+    It is affine in s, so one set of matrices serves every source.
+
+    Args:
+        centre: Where the mesh is finest.
+        sources: All that will be asked for, (S, n).
     """
-    comm = rho.function_space.mesh.comm
-    with temporaries() as keep:
-        mass, reaction_diffusion, transport = (
-            keep(assemble_matrix(f)) for f in _forms(rho.function_space, a)
-        )
-        for matrix in (mass, reaction_diffusion, transport):
-            matrix.assemble()
-        system = keep(mass.duplicate())
-        solver = keep(LaggedSolver(system, comm))
-        work, load = map(keep, mass.createVecs())
 
-        same = PETSc.Mat.Structure.SAME_NONZERO_PATTERN
-        past, logs, rate = [np.ones(work.local_size)], [0.0], 0.0
-        levels, departure = [0.0], 0.0
-        while levels[-1] < clock.end:
-            t, times = clock.after(np.array(levels), departure), np.array(levels[-len(past) :])
-            expected = logs[-1] + rate * (t - times[-1])
-            history = np.exp(logs + rate * (t - times) - expected)[:, None] * np.array(past)
-            slopes = _lagrange(np.append(times[-ORDER:], t)).derivative(t)
-            reaction_diffusion.copy(system, same)
-            system.axpy(1 / t, transport, same)
-            system.axpy(slopes[-1] + rate, mass, same)
+    def __init__(self, a: fem.Function, centre: Array, sources: Array) -> None:
+        mesh = a.function_space.mesh
+        self.space, dim = fem.functionspace(mesh, ("Lagrange", 2)), mesh.geometry.dim
+        rho, q, x = ufl.TrialFunction(self.space), ufl.TestFunction(self.space), ufl.SpatialCoordinate(mesh)
+        h, dx = abs(ufl.JacobianDeterminant(mesh)) ** (1 / dim), ufl.dx(degree=4)
+        # A subgrid viscosity, unlike SUPG, needs only a bound on |x - s| and not its direction.
+        r = x - fem.Constant(mesh, centre)
+        reach = fem.Constant(mesh, np.linalg.norm(sources - centre, axis=1).max())
+        viscosity = h * (ufl.sqrt(dot(r, r)) + reach)
+        damping = DAMPING * viscosity * h**2 * inner(grad(grad(rho)), grad(grad(q)))
 
-            # Solve for the correction to an extrapolation, so that the tolerance scales with the signal.
-            guess = _lagrange(times)(t) @ history
-            work.array[:] = slopes[:-1] @ history[-ORDER:]
-            mass.mult(work, load)
-            work.array[:] = guess
-            system.multAdd(work, load, load)
-            solver.solve(load, work)
-            new = guess - work.array_r
+        self._mass = _matrix(rho * q * dx)
+        self._reaction_diffusion = _matrix(dot(grad(rho), grad(q)) * dx - a * rho * q * ufl.dx)
+        self._radial = _matrix((dot(x, grad(rho)) * q + damping) * dx)
+        self._axial = [_matrix(dot(fem.Constant(mesh, e), grad(rho)) * q * dx) for e in np.eye(dim)]
+        self._upwind = _matrix(UPWIND * viscosity * dot(grad(rho), grad(q)) * dx)
 
-            peak = comm.allreduce(np.abs(new).max(initial=0), MPI.MAX)
-            departure = work.norm(PETSc.NormType.INFINITY) / peak
-            levels.append(t)
-            rate += np.log(peak) / (t - times[-1])
-            past, logs = [*past[-ORDER:], new / peak], [*logs[-ORDER:], expected + np.log(peak)]
-            rho.x.array[: len(new)] = past[-1]
-            rho.x.scatter_forward()
-            yield t, logs[-1]
+    def march(
+        self, rho: fem.Function, source: Array, clock: Clock
+    ) -> Generator[tuple[float, float], None, None]:
+        """Step from t = 0.
+
+        Yields:
+            At each level, t and a number g. Then ρ = exp(g) `rho`, and the largest value of `rho` is 1.
+        """
+        with temporaries() as keep:
+            transport, system, nearby = (keep(self._radial.copy()) for _ in range(3))
+            for coordinate, matrix in zip(source, self._axial, strict=True):
+                transport.axpy(-coordinate, matrix, SAME)
+            solver = keep(IncompleteSolver(system, nearby))
+            work, load = map(keep, system.createVecs())
+
+            past, logs, rate = [np.ones(work.local_size)], [0.0], 0.0
+            levels, departure = [0.0], 0.0
+            while levels[-1] < clock.end:
+                t, times = clock.after(np.array(levels), departure), np.array(levels[-len(past) :])
+                expected = logs[-1] + rate * (t - times[-1])
+                history = np.exp(logs + rate * (t - times) - expected)[:, None] * np.array(past)
+                slopes = _lagrange(np.append(times[-ORDER:], t)).derivative(t)
+                self._reaction_diffusion.copy(system, SAME)
+                system.axpy(1 / t, transport, SAME)
+                system.axpy(slopes[-1] + rate, self._mass, SAME)
+                system.copy(nearby, SAME)
+                nearby.axpy(1 / t, self._upwind, SAME)
+
+                # Solve for the correction to an extrapolation, so that the tolerance scales with the signal.
+                guess = _lagrange(times)(t) @ history
+                work.array[:] = slopes[:-1] @ history[-ORDER:]
+                self._mass.mult(work, load)
+                work.array[:] = guess
+                system.multAdd(work, load, load)
+                solver.solve(load, work)
+                new = guess - work.array_r
+
+                peak = self.space.mesh.comm.allreduce(np.abs(new).max(initial=0), MPI.MAX)
+                departure = work.norm(PETSc.NormType.INFINITY) / peak
+                levels.append(t)
+                rate += np.log(peak) / (t - times[-1])
+                past, logs = [*past[-ORDER:], new / peak], [*logs[-ORDER:], expected + np.log(peak)]
+                rho.x.array[: len(new)] = past[-1]
+                rho.x.scatter_forward()
+                yield t, logs[-1]
+
+    def destroy(self) -> None:
+        for matrix in (self._mass, self._reaction_diffusion, self._radial, self._upwind, *self._axial):
+            matrix.destroy()
 
 
-def _forms(space: fem.FunctionSpace, a: fem.Function) -> list[fem.Form]:
-    """ρ, -Δρ - aρ and x·∇ρ, against test functions q that lean upwind.
-
-    Plain Galerkin has spurious modes that grow like t^(n/2) while the flow x/t outruns diffusion. The
-    flow keeps its direction, so one lean serves all times.
-    """
-    mesh, degree = space.mesh, space.element.basix_element.degree
-    rho, q, x = ufl.TrialFunction(space), ufl.TestFunction(space), ufl.SpatialCoordinate(mesh)
-    # A cell's least height, not its diameter, keeps the form coercive on thin cells.
-    h = abs(ufl.JacobianDeterminant(mesh)) / ufl.CellDiameter(mesh) ** (mesh.geometry.dim - 1)
-    lean = UPWIND / degree * h * dot(x, grad(q)) / ufl.sqrt(dot(x, x) + h**2)
-    diffusion = dot(grad(rho), grad(q)) - ufl.div(grad(rho)) * lean
-    integrands = rho * (q + lean), diffusion - a * rho * (q + lean), dot(x, grad(rho)) * (q + lean)
-    return [compiled(integrand * ufl.dx(degree=3 * degree)) for integrand in integrands]
+def _matrix(form: ufl.Form) -> PETSc.Mat:
+    matrix = assemble_matrix(compiled(form))
+    matrix.assemble()
+    return matrix
 
 
 def _lagrange(nodes: Array) -> BarycentricInterpolator:

@@ -1,3 +1,4 @@
+import bridge
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -68,7 +69,7 @@ def test_the_residual_that_is_left_balances_the_prior_however_strong_the_modes()
 def test_the_smooth_prior_suits_a_smooth_bump_better():
     x, y = np.meshgrid(*[(np.arange(80) + 0.5) / 80] * 2, indexing="ij")
     true = fg.Coefficient(3 * np.exp(-((x - 0.45) ** 2 + (y - 0.55) ** 2) / 0.05), (1, 1), (2, 2))
-    data, errors = fg.simulate(true, noise=0.01, quiet=True), {}
+    data, errors = bridge.simulate(true, noise=0.01), {}
     for prior in ("tv", "smooth"):
         result = fg.invert(data, prior=prior, refinement=fg.Refinement(cells=20), quiet=True)
         assert result.converged and result.summary["settings"]["prior"] == prior

@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+import bridge
 import numpy as np
 import pytest
 
@@ -24,7 +25,7 @@ def discs(first, second):
     x, y = np.meshgrid(*[(np.arange(80) + 0.5) / 80] * 2, indexing="ij")
     a = first * (np.hypot(x - 0.3, y - 0.7) < 0.15) + second * (np.hypot(x - 0.7, y - 0.35) < 0.17)
     true = fg.Coefficient(a, (1, 1), (2, 2))
-    return true, fg.simulate(true, noise=0.01, quiet=True)
+    return true, bridge.simulate(true, noise=0.01)
 
 
 def test_both_signs_are_recovered_without_bounds():
@@ -35,7 +36,7 @@ def test_both_signs_are_recovered_without_bounds():
 
 def test_the_steps_end_where_an_exact_jacobian_ends_them_although_the_flux_changes_sign():
     true = shapes.truth("negative")
-    result = fg.invert(fg.simulate(true, noise=0.01, seed=1, quiet=True), quiet=True)
+    result = fg.invert(bridge.simulate(true, noise=0.01, seed=1), quiet=True)
     assert result.converged and result.error(true) < 0.18  # 0.16 with adjoint solves for every row.
 
 

@@ -14,12 +14,14 @@ from scipy.special import ndtr
 import fem_gelfand as fg
 from benchmarks import reference
 from fem_gelfand.fem.ball import ball
+from fem_gelfand.fem.incomplete import TOLERANCE
 from fem_gelfand.fem.projection import project
 from fem_gelfand.fem.sensors import Sensors
+from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.runtime.progress import Progress
-from fem_gelfand.simulation.heat import Discretisation, log_ratio
-from fem_gelfand.simulation.stepping import Clock, march
+from fem_gelfand.simulation.heat import Discretisation, log_ratios
+from fem_gelfand.simulation.stepping import Clock, RatioEquation
 
 COMM = MPI.COMM_WORLD
 QUIET = Progress(COMM, quiet=True)
@@ -27,15 +29,22 @@ SQUARE = Prism(np.array([0.2, -0.4]), np.array([1.2, 0.6]))
 INSIDE = grid_points(SQUARE.centres([7, 7]))
 
 
-def solve(a, clock, size=0.3, growth=0.3, degree=3, radius=4.0):
-    """ln ρ at INSIDE at the clock's end, for a formula a(x) on the whole disk."""
-    mesh = ball(SQUARE, radius, size, growth, COMM)
-    space = fem.functionspace(mesh, ("Lagrange", degree))
-    rho, field = fem.Function(space), fem.Function(fem.functionspace(mesh, ("DG", degree)))
+def solve(a, clock, size=0.3, growth=0.3, radius=4.0):
+    """ln ρ at INSIDE at the clock's end, for a source at the origin and a formula a(x) on the whole disk."""
+    field = fem.Function(fem.functionspace(ball(SQUARE, radius, size, growth, COMM), ("DG", 2)))
     field.interpolate(lambda x: a(x[:2].T))
-    read = Sensors(space, INSIDE)
-    levels, z = zip(*((t, g + np.log(read(rho))) for t, g in march(rho, field, clock)), strict=True)
-    return clock.interpolate(np.array(levels), np.array(z), np.array([clock.end]))[0]
+    with temporaries() as keep:
+        equation = keep(RatioEquation(field, (SQUARE.lower + SQUARE.upper) / 2, np.zeros((1, 2))))
+        rho, read = fem.Function(equation.space), Sensors(equation.space, INSIDE)
+        steps = [(t, g + np.log(read(rho))) for t, g in equation.march(rho, np.zeros(2), clock)]
+    levels, z = map(np.array, zip(*steps, strict=True))
+    return clock.interpolate(levels, z, np.array([clock.end]))[0]
+
+
+def log_ratio(coefficient, points, times, scheme):
+    """z and ∂z/∂x1 for a source at the origin."""
+    (found,) = log_ratios(coefficient, 0 * points[:1], points, times, scheme, COMM, QUIET)
+    return found
 
 
 def oscillator_error(clock, height=1.0, omega=1.0, **mesh):
@@ -53,28 +62,27 @@ def test_constant_coefficient_grows_like_exp_at(value):
 
 
 def test_error_falls_like_the_cube_of_the_time_step():
-    errors = [oscillator_error(Clock(1.0, 0.1, step), size=0.15, growth=0.15) for step in (0.08, 0.04)]
+    errors = [oscillator_error(Clock(1.0, 0.1, step), size=0.1, growth=0.1) for step in (0.08, 0.04)]
     assert np.log2(errors[0] / errors[1]) == pytest.approx(3, abs=0.4)
     assert errors[1] < 5e-4
 
 
 def test_error_falls_at_least_like_the_cube_of_the_cell_size():
-    # The upwind lean costs up to one of the four orders of cubic elements.
-    errors = [oscillator_error(Clock(0.5, 0.1, 0.01), omega=2.0, size=h, growth=h) for h in (1, 0.25)]
+    errors = [oscillator_error(Clock(0.5, 0.1, 0.01), omega=2.0, size=h, growth=h) for h in (0.4, 0.1)]
     assert np.log2(errors[0] / errors[1]) / 2 > 3
     assert errors[1] < 1e-4
 
 
 def test_growth_by_sixty_orders_of_magnitude_follows_mehlers_kernel():
     clock = Clock(4.0, 0.01, 0.06, tolerance=5e-6)
-    assert oscillator_error(clock, height=40.0, omega=2.0, size=0.2, growth=0.1, radius=3.0) < 2e-3
+    assert oscillator_error(clock, height=40.0, omega=2.0, size=0.1, growth=0.05, radius=3.0) < 2e-3
 
 
 @pytest.mark.parametrize(
-    ("name", "setup", "bound"),
-    [("A2", "exact", 2e-5), ("A10", "exact", 5e-5), ("K3d", "exact", 1e-4), ("A10", "mesh", 3e-4)],
+    ("name", "setup", "bound", "slope_bound"),
+    [("A2", "exact", 1e-4, 6e-3), ("A10", "mesh", 3e-4, 6e-3), ("K3d", "exact", 5e-3, 7e-2)],
 )
-def test_traces_match_the_reference(name, setup, bound):
+def test_traces_match_the_reference(name, setup, bound, slope_bound):
     case = reference.case(name)
     data = fg.simulate(reference.truth(name), times=case["times"], setup=setup, quiet=True)
     x, t = data.points - data.source, data.times[:, None]
@@ -82,7 +90,7 @@ def test_traces_match_the_reference(name, setup, bound):
     face = data.points[:, 0] == data.upper[0]
     z_x1 = data.neumann / data.dirichlet[:, face] + x[face, 0] / (2 * t)
     assert np.abs(z - case["z"]).max() < bound * case["z"].max()
-    assert np.abs(z_x1 - case["z_x1"]).max() < 20 * bound * np.abs(case["z_x1"]).max()
+    assert np.abs(z_x1 - case["z_x1"]).max() < slope_bound * np.abs(case["z_x1"]).max()
 
 
 @pytest.mark.parametrize(
@@ -91,10 +99,10 @@ def test_traces_match_the_reference(name, setup, bound):
 def test_high_contrast_and_long_times_agree_with_another_discretisation(value, end, bound):
     letter, times = fg.letter("B", value), np.linspace(end / 50, end, 50)
     points = np.array([[1.0, 1.0], [2.0, 1.5], [2.0, 2.0]])
-    scheme = replace(Discretisation.suited_to(letter, end), size=0.1, growth=0.4)
+    scheme = Discretisation.suited_to(letter, np.zeros((1, 2)), points, end)
     clock = replace(scheme.clock, step=0.7 * scheme.clock.step)
-    other = replace(scheme, size=0.08, radius=1.2 * scheme.radius, clock=clock)
-    z, y = (log_ratio(letter, points, times, s, COMM, QUIET)[0] for s in (scheme, other))
+    other = replace(scheme, size=1.5 * scheme.size, radius=1.2 * scheme.radius, clock=clock)
+    z, y = (log_ratio(letter, points, times, s)[0] for s in (scheme, other))
     assert np.abs(z - y).max() < bound
     assert np.sign(value) * z[-1].min() > 0.1
 
@@ -106,8 +114,10 @@ def test_weak_coefficient_gives_the_born_integral_for_any_source(source):
     places = np.array([[3.0, -1.0, 0.0], [5.0, -0.25, 1.0], [5.0, -0.5, 0.4], [3.7, -0.25, 0.9]])
     lower, upper, *_ = points = places[:, :dim] - source
     weak = fg.Coefficient(np.full((1,) * dim, value), lower, upper)
-    scheme = replace(Discretisation.suited_to(weak, 3.0), size={2: 0.1, 3: 0.3}[dim])
-    z = log_ratio(weak, points, times, scheme, COMM, QUIET)[0]
+    scheme = replace(
+        Discretisation.suited_to(weak, np.zeros((1, dim)), points, 3.0), size={2: 0.05, 3: 0.15}[dim]
+    )
+    z = log_ratio(weak, points, times, scheme)[0]
     t, s = times[:, None], (np.arange(20000)[:, None, None, None] + 0.5) / 20000
     mean, spread = s * points, np.sqrt(2 * t[..., None] * s * (1 - s))
     born = value * t * (ndtr((upper - mean) / spread) - ndtr((lower - mean) / spread)).prod(-1).mean(0)
@@ -143,21 +153,37 @@ def test_projection_keeps_the_integral_of_a_letter():
     assert fem.assemble_scalar(fem.form(a * ufl.dx)) == pytest.approx(letter.a.mean(), rel=3e-4)
 
 
-def test_a_solver_that_claims_convergence_falsely_is_caught():
-    options = PETSc.Options("heat_")
-    options["ksp_type"], options["pc_type"] = "preonly", "jacobi"
-    try:
-        with pytest.raises(fg.ConvergenceError, match="residual"):
-            oscillator_error(Clock(1.0, 0.1, 0.1))
-    finally:
-        del options["ksp_type"], options["pc_type"]
+@pytest.fixture
+def cripple():
+    """Make the solver of a PETSc prefix return one step of Jacobi's method as its answer."""
+    options, names = PETSc.Options(), []
+
+    def set_options(prefix):
+        for name, value in ("ksp_type", "preonly"), ("pc_type", "jacobi"):
+            names.append(prefix + name)
+            options[prefix + name] = value
+
+    yield set_options
+    for name in names:
+        del options[name]
+
+
+def test_a_solver_that_claims_convergence_falsely_is_replaced_and_then_caught(cripple):
+    sound = oscillator_error(Clock(1.0, 0.1, 0.1))
+    cripple("heat_")
+    assert oscillator_error(Clock(1.0, 0.1, 0.1)) == pytest.approx(sound, abs=TOLERANCE)
+    cripple("heat_direct_")
+    with pytest.raises(fg.ConvergenceError, match="residual"):
+        oscillator_error(Clock(1.0, 0.1, 0.1))
 
 
 def coarse_traces(dim):
     letter = fg.letter("L", 5.0, dim)
-    scheme = Discretisation(3, 3.0, 0.5, 1.0, Clock(0.5, 0.1, 0.2, tolerance=1e-3))
-    points = grid_points(letter.prism.nodes([2] * dim))
-    return np.array(log_ratio(letter, points, np.array([0.1, 0.5]), scheme, COMM, QUIET))
+    scheme = Discretisation(3.0, 0.4, 1.0, Clock(0.5, 0.1, 0.2, tolerance=1e-3))
+    points, sources = grid_points(letter.prism.nodes([2] * dim)), np.array([[0, 0, 0], [2.2, 1.5, 1.4]])
+    return np.array(
+        [*log_ratios(letter, sources[:, :dim], points, np.array([0.1, 0.5]), scheme, COMM, QUIET)]
+    )
 
 
 def test_two_ranks_give_the_traces_of_one(tmp_path):

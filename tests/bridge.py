@@ -1,27 +1,28 @@
 """The ratio ρ = u/u0 from an integral equation, for coefficients that change it by a modest factor.
 
-The equation of `stepping`, ρ_t = Δρ - (x/t)·∇ρ + aρ with ρ(0) = 1, has the integral form
+It is a check on the finite elements, with which it shares nothing, and a quick maker of data. The equation
+ρ_t = Δρ - (x/t)·∇ρ + aρ with ρ(0) = 1 has the integral form
 
     ρ(x, t) = 1 + t ∫ E[a(Y) ρ(Y, θt)] dθ,    0 < θ < 1,
 
 where Y is the Brownian bridge from the source to x: normal, with mean θx and variance 2tθ(1 - θ) on each
 axis. So the mean is a product of one small matrix an axis, and only the box in which a is not 0 has
-unknowns. They are the values of a polynomial in space and in time. The ranks share the time levels.
+unknowns. They are the values of a polynomial in space and in time.
 """
 
 from collections.abc import Sequence
 from math import ceil, prod
+from unittest.mock import patch
 
 import numpy as np
-from mpi4py import MPI
 from numpy.polynomial.chebyshev import chebpts1, chebvander
 from scipy.sparse.linalg import LinearOperator, gmres
 from scipy.special import expit, ndtr
 
+import fem_gelfand as fg
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.problem.coefficient import Coefficient
-from fem_gelfand.runtime.parallel import total
 
 NODES = {2: 44, 3: 22}
 """Of the polynomial, along a unit length."""
@@ -40,20 +41,30 @@ BATCH = 4_000_000
 """The most numbers in an intermediate result for scattered sensors."""
 
 
-def bridge_log_ratio(
-    coefficient: Coefficient, points: Array, face: Array, times: Array, comm: MPI.Comm, fineness: float = 1
-) -> tuple[Array, Array] | None:
-    """z = ln ρ at `points`, (M, P), and ∂z/∂x1 at `face`, (M, Q), which are the last Q of them. Collective.
+def simulate(coefficient, **options):
+    """`fg.simulate`, with this equation in place of the ball."""
 
-    The source is at the origin, and the prism's length is 1. None if the coefficient is too strong.
+    def log_ratios(a, sources, points, times, *_):
+        for source in sources:
+            moved = fg.Coefficient(a.a, a.lower - source, a.upper - source)
+            yield bridge_log_ratio(moved, points - source, points - source, times)
+
+    with patch("fem_gelfand.simulation.heat.log_ratios", side_effect=log_ratios) as solver:
+        data = fg.simulate(coefficient, quiet=True, **options)
+    assert solver.called
+    return data
+
+
+def bridge_log_ratio(
+    coefficient: Coefficient, points: Array, face: Array, times: Array, fineness: float = 1
+) -> tuple[Array, Array]:
+    """z = ln ρ at `points`, (M, P), and ∂z/∂x1 at `face`, (M, Q), which are the last Q of them.
+
+    The source is at the origin, and the prism's length is 1.
     """
-    if not coefficient.a.any():
-        return np.zeros((len(times), len(points))), np.zeros((len(times), len(face)))
-    if abs(coefficient.a).max() > LARGEST_A:
-        return None
-    equation = _Equation(coefficient, times.max(), comm, fineness)
-    if (density := equation.solve()) is None:
-        return None
+    equation = _Equation(coefficient, times.max(), fineness)
+    if abs(coefficient.a).max() > LARGEST_A or (density := equation.solve()) is None:
+        raise ValueError("The coefficient is too strong for the integral equation.")
     rho, in_time = 1 + equation.read(density, points), equation.in_time(times)
     slopes = equation.read(density, face, slope=True) / rho[:, len(points) - len(face) :]
     return in_time @ np.log(rho), in_time @ slopes
@@ -92,8 +103,8 @@ class _Axis:
 class _Equation:
     """The discrete equation. A *density* is aρ in the axes' bases, (levels with t = 0, ...)."""
 
-    def __init__(self, coefficient: Coefficient, end: float, comm: MPI.Comm, fineness: float) -> None:
-        prism, a, self._comm, self._axes = coefficient.prism, coefficient.a, comm, []
+    def __init__(self, coefficient: Coefficient, end: float, fineness: float) -> None:
+        prism, a, self._axes = coefficient.prism, coefficient.a, []
         for i, (low, side) in enumerate(zip(prism.lower, prism.sides, strict=True)):
             split = ceil(fineness * CELLS[prism.dim] * side / a.shape[i] - 1e-9)
             used = np.flatnonzero(np.moveaxis(a, i, 0).reshape(a.shape[i], -1).any(1))
@@ -105,7 +116,6 @@ class _Equation:
         count = ceil(fineness * (4 * self._span + 6))
         self._unit = -np.cos(np.pi * np.arange(count + 1) / count)
         self._levels = self._onset * np.sinh(self._span * (self._unit[1:] + 1) / 2) ** 2
-        self._mine = range(comm.rank, count, comm.size)
         self._reach = float(np.linalg.norm(np.maximum(-prism.lower, prism.upper)))
         self._fineness = fineness
 
@@ -118,7 +128,7 @@ class _Equation:
         """The density, or None if ρ leaves the range of LARGEST_LOG."""
         shape = len(self._levels), *(len(axis.nodes) for axis in self._axes)
         kernels = {}
-        for k in self._mine:
+        for k in range(len(self._levels)):
             theta, weights = self._rule(k, self._reach)
             kernels[k] = weights, [axis.means(axis.nodes, self._levels[k], theta) for axis in self._axes]
 
@@ -126,7 +136,7 @@ class _Equation:
             excess = np.zeros(shape)
             for k, (weights, means) in kernels.items():
                 excess[k] = _on_grid(means, np.tensordot(weights, density, 1))
-            return total(self._comm, excess).ravel()
+            return excess.ravel()
 
         def left_side(excess: Array) -> Array:
             return excess - scattered(self._density(excess.reshape(shape), 0))
@@ -150,7 +160,7 @@ class _Equation:
         # The sensors of a grid on the faces are read at once, with all of that grid.
         is_grid = prod(map(len, axes)) <= 30 * len(points)
         reach = max(self._reach, np.linalg.norm(points, axis=1).max())
-        for k in self._mine:
+        for k in range(len(self._levels)):
             theta, weights = self._rule(k, reach, slope)
             means = [
                 axis.means(x, self._levels[k], theta, slope and axis is self._axes[0])
@@ -158,15 +168,15 @@ class _Equation:
             ]
             fields = np.tensordot(weights, density, 1)
             values[k] = _on_grid(means, fields)[index] if is_grid else _at_points(means, index, fields)
-        return total(self._comm, values)
+        return values
 
     def _density(self, excess: Array, base: float) -> Array:
         """For ρ = `base` + `excess`, which is given at the levels and is 0 at t = 0."""
         to_cells, back = [axis.to_cells for axis in self._axes], [axis.basis.T for axis in self._axes]
         density = np.zeros((len(excess) + 1, *map(len, back)))
-        for k in self._mine:
+        for k in range(len(self._levels)):
             density[k + 1] = kronecker(back, self._a * kronecker(to_cells, excess[k]))
-        return total(self._comm, density) + base * kronecker(back, self._a)
+        return density + base * kronecker(back, self._a)
 
     def _rule(self, level: int, reach: float, slope: bool = False) -> tuple[Array, Array]:
         """Nodes θ, and weights (θ, levels) that also take a density to the times θt.
