@@ -10,9 +10,11 @@ from scipy import sparse
 
 from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import ConvergenceError
-from fem_gelfand.fem.line import kronecker, point_values
+from fem_gelfand.fem.line import point_values
 from fem_gelfand.forward.model import Model, together
-from fem_gelfand.forward.wave_space import SERIES_RATIO, WaveSpace, scattered
+from fem_gelfand.forward.wave_potential import Potential
+from fem_gelfand.forward.wave_scattering import SERIES_RATIO, Scatterer
+from fem_gelfand.forward.wave_space import CellMap, WaveSpace, placed
 from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import total
@@ -22,8 +24,6 @@ RADIANS = {False: 4 / 3, True: 1.0}
 COARSEST = {2: 1 / 16, 3: 1 / 14}
 EDGE = 20.0
 """In radians: what the edges of the prism add to the reach of a band along each axis."""
-NEAR = 2.0
-"""In node spacings. From farther outside the prism, the nodes' quadrature integrates a sensor's own wave."""
 ROW_ERROR = 5e-3
 """What `relinearise` leaves in the receivers' waves."""
 BLOCK = 150_000
@@ -37,22 +37,20 @@ class WaveModel(Model):
     the source's wave times the receiver's own.
     """
 
-    def __init__(self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm) -> None:
-        prism, points, spacing = (
-            survey.prism,
-            survey.points,
-            min(RADIANS[band.strong] / band.top, COARSEST[len(cells)]),
-        )
+    def __init__(
+        self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm, images: Sequence[str] = ("a",)
+    ) -> None:
+        prism, points, self.images = survey.prism, survey.points, tuple(images)
+        spacing = min(RADIANS[band.strong or "speed" in images] / band.top, COARSEST[len(cells)])
         self.shape, self._comm, self._frequencies = tuple(cells), comm, band.frequencies
         self._pairs, self._mine = band.pairs, range(comm.rank, len(band.frequencies), comm.size)
 
         self.most_modes = _modes(survey, band.top)
         distances = prism.distance(points).clip(0)
-        near = distances < NEAR * spacing
-        beyond = np.array([points[near] < prism.lower - 1e-9, points[near] > prism.upper + 1e-9]).any(1)
+        near, beyond = placed(prism, points, spacing)
         beyond[1, 0] |= survey.slopes.any()  # The x1-derivative is read from outside, where S is smooth.
         self._space = space = WaveSpace(prism, spacing, abs(band.frequencies[0]), beyond)
-        self._means = [line.cell_means(x) for line, x in zip(space.lines, prism.nodes(cells), strict=True)]
+        self._cells = CellMap(space, prism, cells)
         self._free = {f: space.free(band.frequencies[f]) for f in self._mine}
 
         # Each wave counts time from when it enters the prism, which keeps it within single precision.
@@ -61,8 +59,9 @@ class WaveModel(Model):
         receiver_starts = np.array([distances[own].min() * (not near[own].any()) for own in band.sensors_of])
         late = band.starts - source_starts[band.pairs[:, 0]] - receiver_starts[band.pairs[:, 1]]
         self._factors = np.exp(np.outer(late, band.frequencies))
-        sources = zip(survey.sources, source_starts, strict=True)
-        self._incident = np.stack([space.point_wave(x, band.frequencies, t) for x, t in sources], 1)
+        self._incident = np.stack(
+            [space.point_waves(survey.sources, p, source_starts) for p in band.frequencies]
+        )
 
         self._near = sparse.csr_array((receivers, len(space.mass)))
         for slope in (False, True):
@@ -74,10 +73,11 @@ class WaveModel(Model):
         self._far = np.zeros((len(self._mine), len(self._distant), len(space.mass)), complex)
         for place, receiver in enumerate(self._distant):
             own, start = band.sensors_of[receiver], receiver_starts[receiver]
-            for x in points[own[~near[own]]]:
-                self._far[:, place] += space.point_wave(x, band.frequencies[self._mine], start) / len(own)
+            for far, p in zip(self._far, band.frequencies[self._mine], strict=True):
+                far[place] = space.point_waves(points[own[~near[own]]], p, start).sum(0) / len(own)
 
-        self._a, self._fields = np.zeros(len(space.mass)), self._incident
+        self._potential = self._steering = Potential(images, np.zeros((len(images), *cells)))
+        self._terms, self._fields = self._cells.to_nodes(self._potential.terms), self._incident
         self._steer = {f: space.free(band.frequencies[f], many=True) for f in self._mine}
         size = max(BLOCK // len(space.mass), 1)
         self._blocks = [slice(i, i + size) for i in range(0, receivers, size)]
@@ -91,52 +91,58 @@ class WaveModel(Model):
         self._linearised = self._incident.copy()
         self._share_waves()
 
-    def solve(self, a: Array) -> Array:
-        nodal, fields = self._on_nodes(a)[0], np.zeros_like(self._incident)
+    def solve(self, m: Array) -> Array:
+        potential, fields = Potential(self.images, m), np.zeros_like(self._incident)
+        terms = self._cells.to_nodes(potential.terms)
         spectra = np.zeros(self._factors.shape, complex)
         with together(self._comm):
             for f in self._mine:
-                wave = scattered(self._free[f], nodal, self._incident[f], self.tolerance)
+                scatterer = self._scatterer(f, terms)
+                wave = scatterer(self._incident[f], self.tolerance)
                 fields[f] = self._incident[f] + wave
-                spectra[:, f] = self._read(f, wave[None], nodal * fields[f][None])[0]
-        self._a, self._fields = nodal, fields
+                spectra[:, f] = self._read(f, wave[None], scatterer.q * fields[f][None])[0]
+        self._potential, self._terms, self._fields = potential, terms, fields
         return (total(self._comm, spectra) * self._factors).view(float)
 
     def tangent(self, directions: Array) -> Array:
-        changes = self._on_nodes(directions)[:, None]
+        changes = self._cells.to_nodes(self._potential.tangent(directions))
         spectra = np.zeros((len(changes), *self._factors.shape), complex)
         with together(self._comm):
             for f in self._mine:
-                loads = changes * self._fields[f]
-                waves = self._total(f, self._free[f](loads.reshape(-1, len(self._a)))).reshape(loads.shape)
-                spectra[..., f] = self._read(f, waves, loads + self._a * waves)
+                scatterer = self._scatterer(f, self._terms)
+                loads = (self._potential.factors(self._frequencies[f]) @ changes)[:, None] * self._fields[f]
+                waves = self._free[f](loads.reshape(-1, loads.shape[-1]))
+                waves = scatterer.total(waves, self.tolerance).reshape(loads.shape)
+                spectra[..., f] = self._read(f, waves, loads + scatterer.q * waves)
         return (total(self._comm, spectra) * self._factors).view(float)
 
     def adjoint(self, weights: Array) -> Array:
         mass, batch = self._space.mass, len(weights)
         factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors
         strengths = np.zeros((batch, self._incident.shape[1], self._near.shape[0]), complex)
-        loads, gradient = strengths.reshape(-1, strengths.shape[-1]), np.zeros((batch, len(mass)))
+        loads, gradient = strengths.reshape(-1, strengths.shape[-1]), np.zeros((batch, *self._terms.shape))
         with together(self._comm):
             for f, far in zip(self._mine, self._far, strict=True):
                 strengths[:, self._pairs[:, 0], self._pairs[:, 1]] = factors[..., f]
                 waves = self._free[f](loads @ self._near / mass) + loads[:, self._distant] @ far
-                gradient += (self._total(f, waves).reshape(batch, -1, len(mass)) * self._fields[f]).real.sum(
-                    1
-                )
-        return total(self._comm, self._on_cells(gradient * mass))
+                waves = self._scatterer(f, self._terms).total(waves, self.tolerance)
+                product = (waves.reshape(batch, -1, len(mass)) * self._fields[f]).sum(1, keepdims=True)
+                gradient += (self._potential.factors(self._frequencies[f])[:, None] * product).real
+        return self._potential.adjoint(total(self._comm, self._cells.to_cells(gradient * mass)))
 
     def rows(self, curves: Array, weights: Array) -> Array:
         factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors[curves, None]
+        factors = factors[..., None, :] * self._steering.factors(self._frequencies).T
         factors = np.concatenate([factors.real, -factors.imag], -1, dtype=np.float32)
-        rows = np.empty((*weights.shape[:2], int(np.prod(self.shape))), np.float32)
+        rows = np.empty((*weights.shape[:2], *self._steering.terms.shape), np.float32)
         for row, factor, (source, receiver) in zip(rows, factors, self._pairs[curves], strict=True):
             product = self._waves[:, receiver] * self._loads[:, source]
-            row[:] = self._on_cells(factor @ np.concatenate([product.real, product.imag]))
-        return rows
+            nodal = factor.reshape(-1, factor.shape[-1]) @ np.concatenate([product.real, product.imag])
+            row[:] = self._cells.to_cells(nodal).reshape(row.shape)
+        return self._steering.adjoint(rows).reshape(*weights.shape[:2], -1)
 
     def relinearise(self) -> bool:
-        a = self._a.astype(np.float32)
+        self._steering = self._potential
         for f, unscattered in zip(self._mine, self._unscattered, strict=True):
             # The sources' waves tell how strongly a scatters, and how stale the receivers' waves are.
             fields, free, waves = self._fields[f], self._steer[f], self._waves[f]
@@ -147,13 +153,15 @@ class WaveModel(Model):
             if error <= ROW_ERROR:
                 continue
             self._linearised[f] = fields
+            q = self._scatterer(f, self._terms).q.astype(np.complex64)
+            scatterer = Scatterer(self._space, self._frequencies[f], q, free)
             for block in self._blocks:
                 if ratio < SERIES_RATIO:
                     for _ in range(ceil(np.log(ROW_ERROR / error) / np.log(max(ratio, 1e-9)))):
-                        waves[block] = unscattered[block] + free(a * waves[block])
+                        waves[block] = unscattered[block] + free(q * waves[block])
                     continue
                 with suppress(ConvergenceError):  # Stale rows still steer.
-                    waves[block] = unscattered[block] + scattered(free, a, unscattered[block], ROW_ERROR)
+                    waves[block] = scatterer.total(unscattered[block], ROW_ERROR)
         self._share_waves()
         return True
 
@@ -163,21 +171,13 @@ class WaveModel(Model):
                 self._comm.Bcast(waves[f], f % self._comm.size)
         self._loads = (self._linearised * self._space.mass).astype(np.complex64)
 
-    def _on_nodes(self, values: Array) -> Array:
-        return kronecker(self._means, values.reshape(-1, *self.shape)).reshape(-1, len(self._space.mass))
-
-    def _on_cells(self, values: Array) -> Array:
-        """The transpose of `_on_nodes`."""
-        means = [matrix.T.astype(values.dtype) for matrix in self._means]
-        return kronecker(means, values.reshape(-1, *self._space.shape)).reshape(len(values), -1)
-
-    def _total(self, f: int, waves: Array) -> Array:
-        """What waves of the empty medium become in that of the last `solve`."""
-        return waves + scattered(self._free[f], self._a, waves, self.tolerance)
+    def _scatterer(self, f: int, terms: Array) -> Scatterer:
+        p = self._frequencies[f]
+        return Scatterer(self._space, p, self._potential.factors(p) @ terms, self._free[f])
 
     def _read(self, f: int, waves: Array, loads: Array) -> Array:
         """(batch, curves), from each source's wave and its (p² - Δ), both (batch, S, nodes)."""
-        flat = -1, len(self._a)
+        flat = -1, len(self._space.mass)
         values = (self._near @ waves.reshape(flat).T).T
         values[:, self._distant] += (loads * self._space.mass).reshape(flat) @ self._far[
             self._mine.index(f)

@@ -1,49 +1,32 @@
-"""The wave equation at a complex frequency p = η + iω, (p² - Δ - a) S = a U0, and its fast solver.
+"""The space of `equations.wave`, and the fast solver of its empty medium.
 
-Space has mass-lumped tensor-product elements. Outside the prism each axis turns into the complex
-plane, where outgoing waves of every frequency decay. The operator at a = 0 is then a Kronecker sum
-that one eigendecomposition an axis inverts at all frequencies, and iteration adds the effect of a.
+It has mass-lumped tensor-product elements. The operator p² - Δ is then a Kronecker sum, which one
+eigendecomposition an axis inverts at all frequencies: the fast diagonalisation method.
 """
 
 from collections.abc import Callable, Sequence
-from functools import reduce
-from typing import Any
+from functools import cached_property, reduce
 
 import numpy as np
-import ufl
-from scipy.sparse.linalg import LinearOperator, gmres
-from scipy.special import kve
+from scipy import sparse
+from scipy.spatial.distance import cdist
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.base.errors import ConvergenceError
-from fem_gelfand.fem.line import Line
+from fem_gelfand.equations.wave import TURN
+from fem_gelfand.fem.line import Line, kronecker
+from fem_gelfand.problem.incident import green
 from fem_gelfand.problem.prism import Prism, grid_points
 
 HIGHEST_DEGREE = 10
 OUTER_DEGREE = 4
-TURN = np.exp(-0.25j * np.pi)
-"""The complex length of a real unit of length outside the prism."""
-SERIES_RATIO = 0.25
-"""While its terms shrink by this factor, the Born series needs fewer products than GMRES."""
+NEAR = 2.0
+"""In node spacings. From farther outside the prism, the nodes' quadrature integrates a point's own wave."""
 
 
-def wave_form(space: Any, p: complex, a: Any, incident: Any, outside: Sequence[Any], dx: Any) -> ufl.Form:
-    """The weak form that `WaveSpace` solves. A complex field is a vector of its real and imaginary parts.
-
-    Args:
-        incident: U0.
-        outside: For each axis, 1 where it has left the prism and 0 elsewhere.
-    """
-
-    def times(z: complex) -> Any:
-        return ufl.as_matrix([[z.real, -z.imag], [z.imag, z.real]])
-
-    S, q = ufl.TrialFunction(space), ufl.TestFunction(space)
-    volume = reduce(ufl.dot, [(1 - out) * times(1) + out * times(TURN) for out in outside])
-    form = ufl.dot(volume * times(p**2) * S - a * (S + incident), q)
-    for i, out in enumerate(outside):
-        form += ufl.dot(volume * ((1 - out) * times(1) + out * times(TURN**-2)) * S.dx(i), q.dx(i))
-    return form * dx
+def placed(prism: Prism, points: Array, spacing: float) -> tuple[Array, Array]:
+    """Which points are so near the prism that the mesh must hold them, and its `beyond` for that."""
+    near = prism.distance(points) < NEAR * spacing
+    return near, np.array([points[near] < prism.lower - 1e-9, points[near] > prism.upper + 1e-9]).any(1)
 
 
 class WaveSpace:
@@ -53,12 +36,15 @@ class WaveSpace:
         spacing: The largest mean distance between nodes.
         slowest: The smallest |p|.
         beyond: (2, n): whether the mesh goes on for one element past each lower and upper face.
+        growth: About the ratio of successive outer elements.
 
     Attributes:
         outer: The elements that follow the mesh at each end of each axis, before they are turned.
     """
 
-    def __init__(self, prism: Prism, spacing: float, slowest: float, beyond: Array) -> None:
+    def __init__(
+        self, prism: Prism, spacing: float, slowest: float, beyond: Array, growth: float = 3.5
+    ) -> None:
         intervals = np.maximum(np.ceil(prism.sides / spacing - 1e-6), 6)
         elements = np.ceil(intervals / HIGHEST_DEGREE).astype(int)
         degrees = np.ceil(intervals / elements).astype(int)
@@ -72,21 +58,30 @@ class WaveSpace:
         self._nodes, self._spacing = grid_points([line.nodes for line in self.lines]), spacing
 
         first, reach = 4 * spacing, 5 / slowest
-        count = max(2, round(np.log(reach / first) / np.log(3.5)) + 1)
+        count = max(2, round(np.log(reach / first) / np.log(growth)) + 1)
         self.outer = Line.shared(np.r_[0, np.geomspace(first, reach, count)], OUTER_DEGREE)
         self._eigenvalues, self._to_modes, self._to_nodes = zip(
             *(_diagonalise(line, self.outer) for line in self.lines), strict=True
         )
 
-    def point_wave(self, point: Array, frequencies: Array, start: float) -> Array:
-        """(F, nodes): the exact wave of an impulse outside the prism, with time counted from `start`."""
-        r = np.linalg.norm(self._nodes - point, axis=1).clip(self._spacing / 10)
-        if len(self.shape) == 3:
-            return np.exp(np.outer(frequencies, start - r)) / (4 * np.pi * r)
-        # But for its fall like r^(-1/2) the scaled Bessel function hardly changes, so a table serves.
-        table = np.geomspace(r.min(), r.max(), 100)
-        slow = [np.interp(r, table, kve(0, p * table) * np.sqrt(table)) for p in frequencies]
-        return np.exp(np.outer(frequencies, start - r)) * slow / (2 * np.pi * np.sqrt(r))
+    @cached_property
+    def assembled(self) -> tuple[sparse.csr_array, Array, Array]:
+        """With the outer elements: the stiffness matrix, the lumped mass, and where the mesh's nodes are."""
+        stiffnesses, masses, insides = zip(*(_extended(x, self.outer) for x in self.lines), strict=True)
+        lumped = [sparse.diags_array(mass) for mass in masses]
+        terms = (
+            reduce(sparse.kron, [*lumped[:i], sparse.csr_array(matrix), *lumped[i + 1 :]])
+            for i, matrix in enumerate(stiffnesses)
+        )
+        stiffness = sparse.csr_array(sum(terms))
+        stiffness.eliminate_zeros()
+        inside = np.ravel_multi_index(np.ix_(*insides), [len(mass) for mass in masses]).ravel()
+        return stiffness, reduce(np.multiply.outer, masses).ravel(), inside
+
+    def point_waves(self, points: Array, p: complex, starts: Array | float = 0.0) -> Array:
+        """(points, nodes): the exact waves of impulses outside the prism, with time counted from `starts`."""
+        r = cdist(points, self._nodes).clip(self._spacing / 10)
+        return green(len(self.shape), p, r, np.reshape(starts, (-1, 1)))
 
     def free(self, p: complex, many: bool = False) -> Callable[[Array], Array]:
         """The map from loads to the fields F with (p² - Δ) F = load.
@@ -119,31 +114,24 @@ class WaveSpace:
         return solve
 
 
-def scattered(free: Callable[[Array], Array], a: Array, waves: Array, tolerance: float) -> Array:
-    """The S with (p² - Δ) S = a (S + waves), for nodal a and that frequency's `free`."""
-    if not (load := a * waves).any():
-        return load
-    once = term = free(load)
-    first = size = np.linalg.norm(once)
-    series, ratio = once.copy(), 0.0
-    while ratio < SERIES_RATIO:
-        term = free(a * term)
-        series += term
-        before, size = size, np.linalg.norm(term)
-        ratio = float(size / before) if before else 0.0
-        if size * ratio <= tolerance * first:
-            return series
-    operator = LinearOperator(
-        (once.size, once.size), lambda f: f - free(a * f.reshape(once.shape)).ravel(), dtype=once.dtype
-    )
-    solution, failed = gmres(operator, once.ravel(), rtol=tolerance, restart=60, maxiter=4)
-    if failed:
-        raise ConvergenceError("The wave model cannot follow so large a coefficient. Give bounds.")
-    return solution.reshape(once.shape)
+class CellMap:
+    """The lumped L2 projection of cell values onto a space's nodes, and its transpose. Any axes may lead."""
+
+    def __init__(self, space: WaveSpace, prism: Prism, cells: Sequence[int]) -> None:
+        self._cells, self._nodes = tuple(cells), space.shape
+        self._means = [line.cell_means(x) for line, x in zip(space.lines, prism.nodes(cells), strict=True)]
+
+    def to_nodes(self, values: Array) -> Array:
+        return kronecker(self._means, values.reshape(-1, *self._cells)).reshape(*values.shape[:-1], -1)
+
+    def to_cells(self, values: Array) -> Array:
+        means = [matrix.T.astype(values.dtype) for matrix in self._means]
+        found = kronecker(means, values.reshape(-1, *self._nodes))
+        return found.reshape(*values.shape[:-1], np.prod(self._cells))
 
 
-def _diagonalise(inner: Line, outer: Line) -> tuple[Array, Array, Array]:
-    """-d²/dx² on `inner` with a turned `outer` at each end: eigenvalues, loads to modes, modes to nodes."""
+def _extended(inner: Line, outer: Line) -> tuple[Array, Array, Array]:
+    """-d²/dx² on `inner` with a turned `outer` at each end: stiffness, mass, and the places of `inner`."""
     n, k = len(inner.nodes), len(outer.nodes) - 1
     stiffness, mass = np.zeros((n + 2 * k, n + 2 * k), complex), np.zeros(n + 2 * k, complex)
     inside = k + np.arange(n)
@@ -154,6 +142,12 @@ def _diagonalise(inner: Line, outer: Line) -> tuple[Array, Array, Array]:
     ):
         stiffness[np.ix_(index, index)] += line.mass[:, None] * line.diffusion / turn
         mass[index] += line.mass * turn
+    return stiffness, mass, inside
+
+
+def _diagonalise(inner: Line, outer: Line) -> tuple[Array, Array, Array]:
+    """The eigenvalues of `_extended`, and the matrices from loads to modes and from modes to nodes."""
+    stiffness, mass, inside = _extended(inner, outer)
     root = np.sqrt(mass)
     eigenvalues, vectors = np.linalg.eig(stiffness / np.outer(root, root))
     to_modes = np.linalg.inv(vectors)[:, inside] * (inner.mass / root[inside])

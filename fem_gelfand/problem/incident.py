@@ -10,6 +10,18 @@ REACH = 7.0
 """Beyond this many standard deviations the pulse counts as zero."""
 
 
+def green(dim: int, p: complex, r: Array, start: Array | float = 0.0) -> Array:
+    """The Laplace transform at p of an impulse's wave at distances r, with time counted from `start`."""
+    from scipy.special import kve  # Reading and converting files needs no SciPy.
+
+    if dim == 3 or not r.size:
+        return np.exp(p * (start - r)) / (4 * np.pi * r)
+    # But for its fall like r^(-1/2) the scaled Bessel function hardly changes, so a table serves.
+    table = np.geomspace(r.min(), r.max(), 200)
+    slow = np.interp(r, table, kve(0, p * table) * np.sqrt(table))
+    return np.exp(p * (start - r)) * slow / (2 * np.pi * np.sqrt(r))
+
+
 def incident(dim: int, r: Array, t: Array, width: float, slope: bool = False) -> Array:
     """U0, or with `slope` its derivative by r, at distances r and times t that broadcast together."""
 

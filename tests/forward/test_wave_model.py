@@ -14,23 +14,29 @@ from scipy.sparse.linalg import spsolve
 from scipy.spatial import KDTree
 from scipy.special import kv
 
+from benchmarks.series import ball_cells, ball_series
+from fem_gelfand.equations.wave import wave_form
 from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.line import nodal_quadrature, point_values
 from fem_gelfand.forward import wave_space
+from fem_gelfand.forward.harmonic import Harmonic, HarmonicModel
 from fem_gelfand.forward.wave import WaveModel
-from fem_gelfand.forward.wave_space import WaveSpace, scattered, wave_form
+from fem_gelfand.forward.wave_potential import Potential
+from fem_gelfand.forward.wave_scattering import Scatterer
+from fem_gelfand.forward.wave_space import WaveSpace
 from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.problem.survey import Survey
 
 FREQUENCIES = 2 + 1j * np.array([0.5, 4.0, 9.0])
+BOTH = ("a", "speed")
 
 
 def green(dim, p, r):
     return kv(0, p * r) / (2 * np.pi) if dim == 2 else np.exp(-p * r) / (4 * np.pi * r)
 
 
-def model_of(dim, comm=MPI.COMM_SELF, top=10.0, cells=(4, 3, 2)):
+def model_of(dim, comm=MPI.COMM_SELF, top=10.0, cells=(4, 3, 2), images=("a",)):
     """Two sources and a missing pair; sensors on the prism, near it and far from it; a mean, and a slope."""
     prism = Prism(np.ones(dim), np.array([2.0, 1.7, 1.5])[:dim])
     sources = np.array([[0, 0, 0], [2.4, 1.3, 1.2]])[:, :dim]
@@ -40,15 +46,33 @@ def model_of(dim, comm=MPI.COMM_SELF, top=10.0, cells=(4, 3, 2)):
     heard = np.array([[s, p] for s in range(2) for p in range(5) if (s, p) != (1, 2)])
     survey = Survey(prism, sources, points, np.arange(5) == 4, heard)
     band = Band(top, FREQUENCIES, means, pairs, np.linspace(1, 2, len(pairs)))
-    return WaveModel(survey, band, cells[:dim], comm), survey, band
+    return WaveModel(survey, band, cells[:dim], comm, images), survey, band
+
+
+def harmonic_of(dim, comm=MPI.COMM_SELF, images=BOTH):
+    survey, cells = model_of(dim)[1], (4, 3, 2)[:dim]
+    return HarmonicModel([Harmonic(survey, omega, 1 / 12, cells) for omega in (2, 5, 9)], cells, images, comm)
+
+
+def any_model(kind, dim, images, comm=MPI.COMM_SELF):
+    return harmonic_of(dim, comm, images) if kind == "frequency" else model_of(dim, comm, images=images)[0]
+
+
+def scales(model):
+    """Sizes at which each image scatters about alike."""
+    sizes = [1.0 if name == "a" else 0.02 for name in model.images]
+    return np.reshape(sizes, (-1, *[1] * len(model.shape))) * np.ones(model.shape)
 
 
 def everything(comm):
-    model, rng = model_of(2, comm)[0], np.random.default_rng(0)
-    output, weights = model.solve(5 * rng.random(model.shape)), rng.standard_normal((1, 7, 6))
-    model.relinearise()
-    found = output, model.tangent(rng.random((1, 12))), model.adjoint(weights)
-    return np.concatenate([x.ravel() for x in (*found, model.rows(np.arange(7), weights[0][:, None]))])
+    found, rng = [], np.random.default_rng(0)
+    for model in (any_model(kind, 2, BOTH, comm) for kind in ("time", "frequency")):
+        output = model.solve(5 * rng.random(model.shape) * scales(model))
+        weights = rng.standard_normal((1, *output.shape))
+        model.relinearise()
+        found += [output, model.tangent(rng.random((1, 24))), model.adjoint(weights)]
+        found.append(model.rows(np.arange(len(output)), weights[0][:, None]))
+    return np.concatenate([x.ravel() / abs(x).max() for x in found])
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -90,10 +114,35 @@ def test_the_fast_solver_solves_the_ufl_form(monkeypatch):
     x = ufl.SpatialCoordinate(domain)
     inside = reduce(lambda y, z: y * z, [1 - marker for marker in outside])
     dx = ufl.dx(metadata=nodal_quadrature(degree))
-    left, right = ufl.system(wave_form(pairs, p, inside * (6 * x[0] - 4 * x[1] ** 2), u0, outside, dx))
+    left, right = ufl.system(
+        wave_form(pairs, p, inside * (6 * x[0] - 4 * x[1] ** 2), inside * x[1], u0, outside, dx)
+    )
     matrix = sparse.csc_array(fem.assemble_matrix(compiled(left)).to_scipy())
     exact = spsolve(matrix, fem.assemble_vector(compiled(right)).array).view(complex)[places]
-    assert abs(scattered(space.free(p), a, incident[None], 1e-12)[0] - exact).max() < 1e-9 * abs(exact).max()
+    potential = Potential(BOTH, [a, nodes[:, 1]])
+    for batch, is_factored in ((1, False), (4, True)):
+        scatterer = Scatterer(space, p, potential.factors(p) @ potential.terms)
+        assert abs(scatterer(np.tile(incident, (batch, 1)), 1e-12) - exact).max() < 1e-9 * abs(exact).max()
+        assert ("_factors" in vars(scatterer)) == is_factored
+
+
+@pytest.mark.parametrize(
+    "dim, cells, m, omega", [(2, 400, 1.0, 12.0), (2, 400, -0.3, 3.0), (3, 100, 0.3, 3.0)]
+)
+def test_a_cylinder_and_a_sphere_scatter_as_their_series_say(dim, cells, m, omega):
+    prism, rng = Prism(np.full(dim, -0.5), np.full(dim, 0.5)), np.random.default_rng(0)
+    places = rng.standard_normal((42, dim))
+    places *= np.r_[30, 1.2, [40] * 30, [0.5] * 10][:, None] / abs(places).max(1, keepdims=True)
+    survey = Survey(prism, places[:2], places[2:], np.zeros(40, bool), np.zeros((0, 2), int))
+    shape = (cells,) * dim
+    harmonic = Harmonic(survey, omega, 1 / (40 if dim == 2 else 20), shape)
+    model = HarmonicModel([harmonic], shape, ("speed",), MPI.COMM_SELF)
+    model.tolerance = 1e-6
+    found = model.at_sensors(model.solve(m * ball_cells(prism, shape, np.zeros(dim), 0.35)))[:, 0]
+    exact = ball_series(survey.sources, survey.points, 1j * omega, 0.35, (1 + m) ** -0.5)
+    for sensors in (slice(30), slice(30, None)):
+        errors = np.linalg.norm((found - exact)[:, sensors], axis=1)
+        assert (errors < 1e-3 * np.linalg.norm(exact[:, sensors], axis=1)).all()
 
 
 @pytest.mark.parametrize("dim", [2, 3])
@@ -118,11 +167,23 @@ def test_a_weak_block_scatters_as_borns_integral_says(dim):
     assert (abs(model.solve(a).view(complex) - born).max(1) < 3e-3 * abs(born).max(1)).all()
 
 
-@pytest.mark.parametrize("dim, size", [(2, 3), (2, -60), (3, 8)])
-def test_tangent_is_the_derivative_and_adjoint_its_transpose(dim, size):
-    model, rng = model_of(dim)[0], np.random.default_rng(1)
-    a, directions = size * rng.random(model.shape), rng.random((2, *model.shape))
-    output, weights = model.solve(a), rng.standard_normal((2, 7, 6))
+@pytest.mark.parametrize(
+    "kind, dim, images, size",
+    [
+        ("time", 2, ("a",), -60),
+        ("time", 2, ("speed",), 20),
+        ("time", 3, BOTH, 8),
+        ("frequency", 2, ("speed",), 60),
+        ("frequency", 2, BOTH, -20),
+        ("frequency", 3, BOTH, 8),
+    ],
+)
+def test_tangent_is_the_derivative_and_adjoint_its_transpose(kind, dim, images, size):
+    model, rng = any_model(kind, dim, images), np.random.default_rng(1)
+    a, *directions = rng.random((3, len(images), *model.shape)) * scales(model)
+    a, directions = size * a, np.array(directions)
+    output = model.solve(a)
+    weights = rng.standard_normal((2, *output.shape))
     slopes, gradients = model.tangent(directions.reshape(2, -1)), model.adjoint(weights)
     assert (gradients * directions.reshape(2, -1)).sum(1) == pytest.approx(
         (weights * slopes).sum((1, 2)), 1e-7
@@ -132,25 +193,28 @@ def test_tangent_is_the_derivative_and_adjoint_its_transpose(dim, size):
     assert np.allclose(-np.diff(np.log2(remainders)), 2, atol=0.05)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_rows_follow_the_coefficient_to_a_per_cent(dim):
-    model, rng = model_of(dim)[0], np.random.default_rng(2)
-    weights, curves = rng.standard_normal((7, 6)), np.arange(7)
+@pytest.mark.parametrize(
+    "kind, dim, images", [("time", 2, BOTH), ("time", 2, ("a",)), ("frequency", 3, BOTH)]
+)
+def test_rows_follow_the_coefficient_to_a_per_cent(kind, dim, images):
+    model, rng = any_model(kind, dim, images), np.random.default_rng(2)
+    weights = rng.standard_normal(model.solve(0 * scales(model)).shape)
+    curves = np.arange(len(weights))
     for size in (0, 2, 2.5, 20, -40):
-        model.solve(size * np.linspace(0, 1, np.prod(model.shape)).reshape(model.shape))
+        model.solve(size * np.linspace(0, 1, np.prod(model.shape)).reshape(model.shape) * scales(model))
         assert size == 0 or model.relinearise()
-        exact = model.adjoint(np.eye(7)[..., None] * weights)
+        exact = model.adjoint(np.eye(len(curves))[..., None] * weights)
         errors = np.linalg.norm(model.rows(curves, weights[:, None])[:, 0] - exact, axis=1)
         assert (errors < (0.01 if size else 1e-3) * np.linalg.norm(exact, axis=1)).all()
 
 
 def test_two_ranks_agree_with_one(tmp_path):
     script = (
-        "import sys, numpy as np; from mpi4py import MPI; from models.test_wave_model import everything;"
+        "import sys, numpy as np; from mpi4py import MPI; from forward.test_wave_model import everything;"
         "np.save(sys.argv[1] + str(MPI.COMM_WORLD.rank), everything(MPI.COMM_WORLD))"
     )
     run = on_ranks(2, "-c", script, tmp_path / "all")
     assert run.returncode == 0, run.stderr
     first, second = (np.load(tmp_path / f"all{rank}.npy") for rank in range(2))
     assert np.array_equal(first, second)
-    np.testing.assert_allclose(first, everything(MPI.COMM_SELF), rtol=1e-6, atol=1e-12)
+    np.testing.assert_allclose(first, everything(MPI.COMM_SELF), atol=1e-6)
