@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from fem_gelfand.problem.loading import load, load_coefficient
     from fem_gelfand.problem.measurements import Measurements
     from fem_gelfand.problem.phantoms import letter
+    from fem_gelfand.problem.projected import Projected
     from fem_gelfand.problem.settings import Convexification, Refinement
     from fem_gelfand.result import Result, load_result
     from fem_gelfand.simulation.record import simulate
@@ -35,6 +36,7 @@ __all__ = [
     "Misfit",
     "Optics",
     "Printed",
+    "Projected",
     "Refinement",
     "Result",
     "compare",
@@ -54,6 +56,7 @@ _HOMES = {
     "InputError": "base.errors",
     "Measurements": "problem.measurements",
     "Printed": "paper.settings",
+    "Projected": "problem.projected",
     "Refinement": "problem.settings",
     "Misfit": "misfit",
     "Result": "result",

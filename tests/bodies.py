@@ -1,11 +1,17 @@
 """Small bodies, and closed forms of the field in them."""
 
 import numpy as np
+import ufl
 from mpi4py import MPI
 from scipy import optimize, special
 
+from fem_gelfand.fem.gmsh_session import gmsh_session
 from fem_gelfand.forward.body_plan import plan
 from fem_gelfand.problem.prism import Prism
+
+# isort: split
+# Only now: fem_gelfand has started MPI, which DOLFINx needs.
+from dolfinx import fem, mesh
 
 BOX = Prism(np.array([-1.0, -1.0]), np.array([1.0, 1.0]))
 LEAKAGE = 3.0
@@ -26,10 +32,43 @@ def geometry(folder, text=DISC, name="body.geo"):
     return path
 
 
-def planned(body, sources=SOURCES, points=POINTS, box=BOX, comm=MPI.COMM_SELF, scale=1.0):
-    """At unit diffusivity, for times from 0.05 to 1."""
+def exported(folder, name, text=DISC, size=0.3, dim=2):
+    with gmsh_session() as gmsh:
+        gmsh.merge(str(geometry(folder, text)))
+        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
+        gmsh.model.mesh.generate(dim)
+        gmsh.write(str(folder / name))
+    return folder / name
+
+
+def written(path, text):
+    path.write_text(text)
+    return path
+
+
+def grid(count=4, dim=2):
+    """The nodes and the simplices of the square or the cube from -1 to 1."""
+    create = mesh.create_rectangle if dim == 2 else mesh.create_box
+    made = create(MPI.COMM_SELF, [[-1] * dim, [1] * dim], [count] * dim).geometry
+    return made.x[:, :dim].copy(), made.dofmaps[0].copy()
+
+
+def centres(body):
+    """Of its cells, in the user's coordinates."""
+    x = body.mesh.geometry.x[body.mesh.geometry.dofmaps[0], : len(body.origin)]
+    return body.origin + body.length * x.mean(1)
+
+
+def volume(body, label=None):
+    dx = ufl.dx(domain=body.mesh, subdomain_data=body.cell_tags(), degree=4)
+    form = fem.form(1 * (dx if label is None else dx(label)))
+    return fem.assemble_scalar(form) * body.length ** len(body.origin)
+
+
+def planned(body, sources=SOURCES, points=POINTS, box=BOX, comm=MPI.COMM_SELF, scale=1.0, unit=1.0):
+    """At unit diffusivity, for times from 0.05 to 1, if lengths are counted in `unit`."""
     every = np.ones((len(sources), len(points)), bool)
-    return plan(body, box, sources, points, every, (0.05, 1.0), (1.0, 0.0, LEAKAGE), comm, scale)
+    return plan(body, box, sources, points, every, (0.05, 1.0), (unit**2, 0.0, LEAKAGE * unit), comm, scale)
 
 
 def _roots(function, last=30):

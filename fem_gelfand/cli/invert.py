@@ -8,7 +8,7 @@ from typing import Any
 
 import fem_gelfand as fg
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.cli import settings
+from fem_gelfand.cli import body, settings
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
 from fem_gelfand.problem.result import fit_in_words
@@ -24,12 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--min", type=float, metavar="A", help="a lower bound on a in stage 2, in the data's units")
     add("--max", type=float, metavar="A", help="an upper bound on a")
     add("--prior", choices=("tv", "smooth"), help="of stage 2: tv, the default, keeps edges")
-    add(
-        "--body",
-        type=Path,
-        metavar="FILE",
-        help="a bounded body: a gmsh geometry (.geo, .step) or mesh (.msh)",
-    )
+    body.add_flags(add)
     add("--no-refine", action="store_true", help="stop after stage 1")
     add(
         "--scheme", choices=("regular", "printed"), default="regular", help="printed: the paper's, as printed"
@@ -91,7 +86,7 @@ def _invert(
             data,
             bounds=bounds,
             prior=arguments.prior or "tv",
-            body=arguments.body,
+            body=body.given(arguments),
             refine=not arguments.no_refine,
             scheme=arguments.scheme,
             start=arguments.start,

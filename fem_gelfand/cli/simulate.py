@@ -8,6 +8,7 @@ from typing import Any
 import fem_gelfand as fg
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
+from fem_gelfand.cli import body
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
 from fem_gelfand.io import columns
@@ -87,7 +88,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add = parser.add_argument_group(
         "the medium", "Defaults are the coefficient file's, if it has any."
     ).add_argument
-    add("--body", type=Path, metavar="FILE", help="a gmsh geometry or mesh that bounds the medium")
+    body.add_flags(add)
     for name, meaning in MEDIUM.items():
         add(f"--{name}", type=float, metavar="X", help=meaning)
     add = parser.add_argument_group("the instrument").add_argument
@@ -109,7 +110,7 @@ def run(arguments: Namespace, session: Session) -> int:
         "source": _sources(arguments.source),
         "points": on_root(MPI.COMM_WORLD, lambda: _sensors(arguments, coefficient.prism)),
         "instrument": on_root(MPI.COMM_WORLD, lambda: _instrument(arguments)),
-        "body": arguments.body,
+        "body": body.given(arguments),
         "times": _times(arguments),
         "pulse_width": arguments.pulse_width,
     } | {name: getattr(arguments, name) for name in MEDIUM}

@@ -2,69 +2,30 @@
 
 import hashlib
 import os
-from dataclasses import dataclass
-from pathlib import Path
-from typing import TypeAlias
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any, TypeAlias
 
+import basix
 import numpy as np
-from dolfinx import geometry
-from dolfinx.mesh import Mesh, entities_to_geometry, exterior_facet_indices
+from dolfinx.mesh import Mesh, MeshTags, entities_to_geometry, meshtags
 from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.fem import body_cells
-from fem_gelfand.fem.sensors import in_space, locate, pull_back, push_forward
+from fem_gelfand.fem import body_surface
+from fem_gelfand.fem.body_cells import cells_of, mesh_of
+from fem_gelfand.fem.body_fibres import Fibres
+from fem_gelfand.fem.sensors import locate, push_forward
+from fem_gelfand.meshing.cells import SHAPES, Cells
+from fem_gelfand.meshing.conformity import JOIN, overlap
+from fem_gelfand.meshing.grading import Grading
 from fem_gelfand.problem.checks import show
 from fem_gelfand.problem.prism import Prism, grid_points
-from fem_gelfand.runtime.parallel import on_root
+from fem_gelfand.problem.projected import Projected
 
-BodyLike: TypeAlias = str | os.PathLike | Mesh
-"""A gmsh geometry or mesh by its path, or a DOLFINx mesh."""
-
-SLACK = 0.01
-"""How far a fibre may lie outside the body through rounding, in units of the prism's length."""
-SAGITTA = 1 / 8
-"""A facet no longer than the radius of curvature lies within this share of its length from the surface."""
-UNITS = (10, 25.4, 100, 1000)
-"""The ratios of units of length that are tried on a body that seems too large."""
-LARGEST = 300
-"""The greatest believable ratio of a body's size to that of the box and the fibres."""
-
-
-@dataclass(frozen=True, eq=False)
-class Grading:
-    """The size of the cells of our meshes, in the user's units.
-
-    Attributes:
-        at_fibres: At the `fibres` (F, n).
-        in_box: At most, in the `box`, where a varies.
-        in_span: At most, in the `span` of the box and the fibres, which the light crosses.
-        growth: Cells grow by this times their distance from a fibre, and twice as fast outside the boxes.
-    """
-
-    fibres: Array
-    box: Prism
-    span: Prism
-    at_fibres: float
-    in_box: float
-    in_span: float
-    growth: float
-
-    def __call__(self, point: Array) -> float:
-        size = self.at_fibres + self.growth * np.sqrt(((self.fibres - point) ** 2).sum(1).min())
-        for region, within in (self.box, self.in_box), (self.span, self.in_span):
-            size = min(size, within + 2 * self.growth * max(float(region.distance(point)), 0))
-        return float(size)
-
-    def foresee(self, lower: Array, upper: Array) -> float:
-        """The integral of size⁻ⁿ over a body with these corners, roughly, if they suit the record."""
-        _check_extent(Prism(lower, upper), self)
-        sides = np.minimum(upper, self.span.upper) - np.maximum(lower, self.span.lower)
-        # Around a fibre on the surface, each e-fold of the size has a half shell of so many cubes.
-        shell = (len(sides) - 1) * np.pi / self.growth ** len(sides)
-        graded = len(self.fibres) * shell * max(np.log(self.in_span / self.at_fibres) - 1.5, 0)
-        return float(np.prod(sides.clip(0) / self.in_span) + graded)
+BodyLike: TypeAlias = str | os.PathLike | Mesh | tuple[Any, ...] | Projected
+"""A file; a DOLFINx mesh or (mesh, cell tags, names); (nodes, cells, labels, names); or one `Projected`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +37,10 @@ class Body:
         points: (P, n), likewise.
         moved: How far the fibre that lay farthest outside was moved.
         ours: Whether we meshed it.
+        labels: (C,): the number of the physical group of each of `mesh`'s cells, or 0 if it has none.
+            Of a cell in several groups, it is the group of fewest cells.
+        names: For each number in `labels`, in increasing order: the group's name, or else the number as text.
+        projected: How far a fibre was moved at most, if the fibres were projected onto the surface.
     """
 
     mesh: Mesh
@@ -85,12 +50,19 @@ class Body:
     length: float
     moved: float
     ours: bool
+    labels: Array
+    names: Mapping[int, str]
     projected: float = 0.0
     warnings: tuple[str, ...] = ()
 
     @property
     def cell_count(self) -> int:
         return len(self.mesh.geometry.dofmaps[0])
+
+    def cell_tags(self) -> MeshTags:
+        """`labels`, as the `subdomain_data` of a UFL measure."""
+        cells = np.arange(self.cell_count, dtype=np.int32)
+        return meshtags(self.mesh, len(self.origin), cells, self.labels.astype(np.int32))
 
     def contains(self, points: Array) -> Array:
         """For dimensionless points (..., n)."""
@@ -109,7 +81,7 @@ class Body:
     def surface(self) -> tuple[Array, Array]:
         """Its vertices (V, n), in the user's coordinates, and its segments or triangles (F, n)."""
         dim = len(self.origin)
-        nodes = entities_to_geometry(self.mesh, dim - 1, _surface_facets(self.mesh))
+        nodes = entities_to_geometry(self.mesh, dim - 1, body_surface.facets(self.mesh))
         if self.mesh.topology.cell_name() == "hexahedron":
             nodes = np.r_[nodes[:, :3], nodes[:, 3:0:-1]]
         used, facets = np.unique(nodes[:, :dim], return_inverse=True)
@@ -117,104 +89,68 @@ class Body:
 
     def touches_surface(self) -> Array:
         """For each cell."""
-        nodes = entities_to_geometry(self.mesh, len(self.origin) - 1, _surface_facets(self.mesh))
+        nodes = entities_to_geometry(self.mesh, len(self.origin) - 1, body_surface.facets(self.mesh))
         return np.isin(self.mesh.geometry.dofmaps[0], nodes).any(1)
 
     def digest(self) -> str:
-        """The same for the same mesh, however its nodes are numbered."""
+        """The same for the same mesh, however its nodes are numbered. Projected fibres count too."""
         nodes = np.sort(self.mesh.geometry.x.round(9) + 0.0, axis=0)
-        return hashlib.sha256(nodes.tobytes() + str(self.cell_count).encode()).hexdigest()
+        fibres = (np.r_[self.sources, self.points].round(9) + 0.0).tobytes() if self.projected else b""
+        return hashlib.sha256(nodes.tobytes() + str(self.cell_count).encode() + fibres).hexdigest()
 
 
 def load_body(body: BodyLike, sources: Array, points: Array, grading: Grading, comm: MPI.Comm) -> Body:
     """Read or mesh a body, and put the fibres in it. The arguments are in the user's units. Collective."""
-    dim, origin, length = grading.box.dim, sources[0], grading.box.length
-    if isinstance(body, Mesh):
-        cells, ours = body_cells.gathered(body, dim), False
-    elif isinstance(body, str | os.PathLike):
-        path = Path(body)
-        cells = on_root(comm, lambda: body_cells.read(path, dim, grading, grading.foresee))
-        ours = path.suffix.lower() != body_cells.MESH
-    else:
-        raise InputError(f"`body` is a {type(body).__name__}. Give a gmsh file's path, or a DOLFINx mesh.")
-    extent = Prism(cells.nodes.min(0), cells.nodes.max(0))
-    _check_extent(extent, grading)
-    mesh, fibres = cells.mesh(origin, length), np.r_[sources, points]
-    _check_cells(mesh)
-    wanted = (fibres - origin) / length
-    placed, allowed = _placed(mesh, wanted)
-    gaps = np.linalg.norm(placed - wanted, axis=1)
-    if (gaps > allowed).any():
-        i = int((gaps / allowed).argmax())
-        name = f"Source {i + 1}" if i < len(sources) else f"Sensor {i - len(sources) + 1}"
-        raise InputError(
-            f"{name}, at {show(fibres[i])}, lies {gaps[i] * length:.3g} outside the body, which spans "
-            f"{show(extent.lower)} to {show(extent.upper)}. Give both the same units and coordinates."
-        )
-    _check_units(mesh, points / length, origin / length)
-    return Body(mesh, placed[: len(sources)], placed[len(sources) :], origin, length, gaps.max(), ours)
+    if not isinstance(body, Projected):
+        return _fitted(cells_of(body, grading, comm), sources, points, grading, None)
+    found = _fitted(cells_of(body.body, grading, comm), sources, points, grading, body.source_depth)
+    if not found.ours:
+        return found
+    # The mesh must be fine where the fibres end up.
+    grading = replace(grading, fibres=found.origin + found.length * np.r_[found.sources, found.points])
+    return _fitted(cells_of(body.body, grading, comm), sources, points, grading, body.source_depth)
 
 
-def _check_extent(body: Prism, grading: Grading) -> None:
-    size, span = body.sides.max(), grading.span
-    if not np.ptp(grading.fibres, axis=0).max() / 4 < size < LARGEST * span.sides.max():
-        raise InputError(
-            f"The body spans {show(body.lower)} to {show(body.upper)}, but the box and the fibres span "
-            f"{show(span.lower)} to {show(span.upper)}. Give both the same units and coordinates."
-        )
-
-
-def _check_cells(mesh: Mesh) -> None:
-    cells, dim = np.arange(len(mesh.geometry.dofmaps[0])), mesh.geometry.dim
-    slopes = push_forward(mesh, cells, np.full((len(cells), dim), 1 / (dim + 1)))[1]
-    if flat := int((abs(np.linalg.det(slopes)) <= 1e-12 * abs(slopes).max((1, 2)) ** dim).sum()):
-        raise InputError(f"{flat} of the body's cells are flat, with no area or volume. Mesh it again.")
-
-
-def _check_units(mesh: Mesh, points: Array, origin: Array) -> None:
-    """Sensors may all lie deep inside, but not if a change of unit would put them all on the surface."""
-
-    def on_surface(factor: float) -> Array:
-        gaps = np.linalg.norm(_to_surface(mesh, factor * points - origin)[0], axis=1)
-        return gaps < 5 * SLACK * factor
-
-    if not on_surface(1).any():
-        for factor in UNITS:
-            if on_surface(factor).all():
-                raise InputError(
-                    f"The sensors lie deep in the body, but on its surface if it were {factor:g} "
-                    "times smaller. Give the body in the record's units."
-                )
-
-
-def _placed(mesh: Mesh, points: Array) -> tuple[Array, Array]:
-    """The points, with those outside moved onto the surface; and how far each may be moved."""
-    steps, cells = _to_surface(mesh, points)
-    outside = np.setdiff1d(np.arange(len(points)), locate(mesh, points)[0])
-    placed = points.copy()
-    if len(outside):
-        # The step ends on a straight facet, but under a curved one, where the point is the better start.
-        behind, starts = cells[outside], (points[outside], (points + steps)[outside])
-        ends = np.array([push_forward(mesh, behind, pull_back(mesh, behind, x)[0])[0] for x in starts])
-        nearer = np.linalg.norm(ends - points[outside], axis=-1).argmin(0)
-        placed[outside] = ends[nearer, np.arange(len(outside))]
-    flat = mesh.ufl_domain().ufl_coordinate_element().degree == 1
-    return placed, SLACK + flat * SAGITTA * mesh.h(mesh.topology.dim, cells)
-
-
-def _to_surface(mesh: Mesh, points: Array) -> tuple[Array, Array]:
-    """The steps (P, n) from points to the nearest facet of the surface, and the cell (P,) behind it."""
-    dim, facets, x = mesh.topology.dim, _surface_facets(mesh), in_space(points)
-    tree = geometry.bb_tree(mesh, dim - 1, entities=facets)
-    nearest = geometry.compute_closest_entity(
-        tree, geometry.create_midpoint_tree(mesh, dim - 1, facets), mesh, x
+def _fitted(cells: Cells, sources: Array, points: Array, grading: Grading, depth: float | None) -> Body:
+    """`depth` is that of the sources, if the fibres are projected."""
+    origin, length = sources[0], grading.box.length
+    grading.check_extent(Prism(cells.nodes.min(0), cells.nodes.max(0)))
+    mesh = mesh_of(cells, origin, length)
+    _check_mesh(mesh, origin, length)
+    fibres = Fibres(mesh, (np.r_[sources, points] - origin) / length, len(sources), origin, length)
+    try:
+        placed = fibres.placed() if depth is None else fibres.projected(depth)
+    except InputError as error:
+        raise InputError(" ".join([str(error), *cells.warnings])) from None
+    farthest = float(np.linalg.norm(placed - fibres.places, axis=1).max())
+    return Body(
+        mesh,
+        placed[: len(sources)],
+        placed[len(sources) :],
+        origin,
+        length,
+        moved=farthest if depth is None else 0.0,
+        ours=cells.ours,
+        labels=cells.labels[mesh.topology.original_cell_index],
+        names={number: cells.names.get(number, str(number)) for number in np.unique(cells.labels).tolist()},
+        projected=0.0 if depth is None else farthest,
+        warnings=cells.warnings + (fibres.warnings() if depth is None else ()),
     )
-    corners = mesh.geometry.x[entities_to_geometry(mesh, dim - 1, nearest)]
-    steps = [geometry.compute_distance_gjk(facet, point) for facet, point in zip(corners, x, strict=True)]
-    behind = mesh.topology.connectivity(dim - 1, dim)
-    return np.array(steps)[:, :dim], behind.array[behind.offsets[nearest]]
 
 
-def _surface_facets(mesh: Mesh) -> Array:
-    mesh.topology.create_connectivity(mesh.topology.dim - 1, mesh.topology.dim)
-    return exterior_facet_indices(mesh.topology)
+def _check_mesh(mesh: Mesh, origin: Array, length: float) -> None:
+    """What the corners alone do not show: a cell that folds over, and a surface inside the body."""
+    cells, dim = np.arange(len(mesh.geometry.dofmaps[0])), len(origin)
+    simplex = mesh.topology.cell_name() == SHAPES[dim][0]
+    if not simplex or mesh.ufl_domain().ufl_coordinate_element().degree > 1:
+        # The Jacobian must keep its sign over the points of a Gauss rule.
+        rule = basix.make_quadrature(basix.CellType[mesh.topology.cell_name()], 2)[0]
+        maps = [push_forward(mesh, cells, np.tile(X, (len(cells), 1))) for X in rule]
+        signs = np.sign([np.linalg.det(slopes) for _, slopes in maps])
+        if (folded := abs(signs.sum(0)) < len(rule)).any():
+            raise overlap(origin + length * maps[0][0][folded.argmax()])
+    if len(places := origin + length * body_surface.buried(mesh)):
+        raise InputError(
+            f"The body has overlapping parts, or parts that touch without sharing nodes, "
+            f"near {show(places[0])}. {JOIN}"
+        )

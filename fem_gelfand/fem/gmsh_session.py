@@ -10,11 +10,8 @@ from contextlib import contextmanager
 from types import ModuleType
 from typing import Any
 
-from fem_gelfand.runtime.installation import require_gmsh
+from fem_gelfand.runtime.installation import GMSH_OPTIONS, require_gmsh
 from fem_gelfand.runtime.signals import handlers_kept
-
-# Silent, serial so that meshes repeat, and with errors as exceptions.
-OURS = {"General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2}
 
 
 @contextmanager
@@ -25,7 +22,7 @@ def gmsh_session() -> Iterator[ModuleType]:
     """
     gmsh = require_gmsh()
     with _borrowed(gmsh) if gmsh.isInitialized() else _started(gmsh):
-        _set_options(gmsh, OURS)
+        _set_options(gmsh, GMSH_OPTIONS)
         gmsh.model.add("fem-gelfand")
         yield gmsh
 
@@ -44,7 +41,7 @@ def _started(gmsh: ModuleType) -> Iterator[None]:
 @contextmanager
 def _borrowed(gmsh: ModuleType) -> Iterator[None]:
     parser, defaults = gmsh.parser, _default_options()
-    options = {name: _option(gmsh, name, like) for name, like in (defaults | OURS).items()}
+    options = {name: _option(gmsh, name, like) for name, like in (defaults | GMSH_OPTIONS).items()}
     variables = {name: (parser.getNumber(name), parser.getString(name)) for name in parser.getNames()}
     models, current = len(gmsh.model.list()), gmsh.model.getCurrent()
     box = gmsh.model.getBoundingBox(-1, -1) if gmsh.model.getEntities() else None

@@ -9,8 +9,9 @@ from scipy.spatial.distance import cdist
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.fem.body import Body, BodyLike, Grading, load_body
+from fem_gelfand.fem.body import Body, BodyLike, load_body
 from fem_gelfand.forward.body_diffusion import Diffusion, Window
+from fem_gelfand.meshing.grading import Grading
 from fem_gelfand.problem.prism import Prism
 
 ARRIVAL = 12

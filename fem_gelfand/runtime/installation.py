@@ -7,6 +7,8 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.runtime import signals
 
 DOLFINX = "0.11"
+GMSH_OPTIONS = {"General.Terminal": 0, "General.NumThreads": 1, "General.AbortOnError": 2}
+"""Silent, serial so that meshes repeat, and with errors as exceptions."""
 
 _GMSH_LIBRARIES = "libglu1-mesa libgl1 libxcursor1 libxft2 libxinerama1 libgomp1"
 _REMEDY = (

@@ -2,29 +2,17 @@
 
 import numpy as np
 import pytest
-from bodies import DISC, POINTS, SOURCES, geometry, planned, ring
+from bodies import BOX, DISC, POINTS, SOURCES, exported, geometry, planned, ring, written
 from dolfinx import mesh
 from mpi4py import MPI
 
 from fem_gelfand import InputError
-from fem_gelfand.fem import body_cells
 from fem_gelfand.fem.gmsh_session import gmsh_session
 from fem_gelfand.fem.sensors import push_forward
+from fem_gelfand.meshing.cells import MOST_CELLS
+from fem_gelfand.meshing.generation import generate
+from fem_gelfand.meshing.grading import Grading
 from fem_gelfand.problem.prism import Prism
-
-
-def exported(folder, name, text=DISC, size=0.3, dim=2):
-    with gmsh_session() as gmsh:
-        gmsh.merge(str(geometry(folder, text)))
-        gmsh.option.setNumber("Mesh.MeshSizeMax", size)
-        gmsh.model.mesh.generate(dim)
-        gmsh.write(str(folder / name))
-    return folder / name
-
-
-def written(path, text):
-    path.write_text(text)
-    return path
 
 
 def test_our_mesh_follows_the_surface_and_is_finer_at_the_fibres(tmp_path):
@@ -118,10 +106,11 @@ def test_a_box_that_misses_the_body_is_refused(tmp_path):
 def test_too_many_cells_are_refused_before_they_are_made(tmp_path, monkeypatch):
     with pytest.raises(InputError, match="would need about .* over the limit of 200,000"):
         planned(geometry(tmp_path), scale=0.005)
-    monkeypatch.setitem(body_cells.MOST_CELLS, 2, 500)
+    monkeypatch.setitem(MOST_CELLS, 2, 500)
     holes = "For i In {2:50}\nDisk(i) = {i / 50 - 0.5, 0, 0, 0.005};\nEndFor\n"
     sieve = DISC + holes + "BooleanDifference{Surface{1}; Delete;}{Surface{2:50}; Delete;}"
-    with pytest.raises(InputError, match="would need at least"):
-        planned(geometry(tmp_path, sieve), scale=2)
+    with pytest.raises(InputError, match="would need at least"), gmsh_session() as gmsh:
+        gmsh.merge(str(geometry(tmp_path, sieve)))
+        generate({1: [0]}, Grading(POINTS, BOX, BOX, 0.3, 0.3, 0.3, 0.5), 1.0)
     with pytest.raises(InputError, match="has 800 cells"):
         planned(mesh.create_unit_square(MPI.COMM_SELF, 20, 20))

@@ -8,7 +8,7 @@ from bodies import LEAKAGE, POINTS, SOURCES, geometry, in_cube, in_disc, planned
 from dolfinx import mesh
 from mpi4py import MPI
 
-from fem_gelfand import ConvergenceError, InputError
+from fem_gelfand import ConvergenceError
 from fem_gelfand.forward.body import BodyModel
 from fem_gelfand.forward.body_derivative import contour
 from fem_gelfand.forward.body_empty import Empty, curves
@@ -48,12 +48,6 @@ def test_the_empty_curves_match_the_series_in_a_disc(tmp_path):
     beyond = np.exp(empty(np.array([1e-4, 1.2]) * found.unit)) / found.body.length**2
     assert beyond[:, 0].max() < 1e-100
     assert beyond[:, 1:] == pytest.approx(in_disc(SOURCES, POINTS, np.array([1.2])), rel=0.01)
-
-
-def test_parts_that_no_path_joins_are_refused(tmp_path):
-    apart = "Rectangle(1) = {-1, -1, 0, 1, 2}; Rectangle(2) = {0.1, -1, 0, 0.9, 2};"
-    with pytest.raises(InputError, match="joins source 1 to sensor 2"):
-        Empty(planned(geometry(tmp_path, apart), scale=3), np.ones((3, 3), bool))
 
 
 @pytest.mark.parametrize("ratio", [2, 100, 5000])
