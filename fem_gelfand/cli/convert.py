@@ -20,8 +20,5 @@ def run(arguments: Namespace, session: Session) -> int:
         data = load(arguments.input)
         data.save(arguments.output)
         if not arguments.quiet:
-            each = f", for each of {len(data.sources)} sources" * (len(data.sources) > 1)
-            axis = "frequencies" if data.by_frequency else "times"
-            size = f"{len(data.axis)} {axis} at {len(data.points)} sensors{each}"
-            session.say(f"Wrote {arguments.output}: {size}.")
+            session.say(f"Wrote {arguments.output}: {data.size_in_words()}.")
     return 0

@@ -23,7 +23,7 @@ MEDIUM = {
     "diffusivity": "of heat; default 1",
     "background": "b in u_t = DΔu + (b + a)u; default 0",
     "leakage": "κ on the surface of a body",
-    "speed": "of waves; default 1",
+    "speed": "of waves around the prism; default 1",
     "amplitude": "the source's strength; default 1",
 }
 INSTRUMENT = {
@@ -70,6 +70,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--points", type=Path, metavar="FILE", help="a text file with one sensor's coordinates on each line")
     add("--sensors", type=count, metavar="N", help="along a side of a cube of the prism's volume; default 20")
     add("--samples", type=count, metavar="M", help="the number of times; default 800 (heat) or 1600 (wave)")
+    add("--frequencies", type=float, nargs="+", metavar="F", help="record waves by frequency, not in time")
     spacing = parser.add_mutually_exclusive_group()
     spacing.add_argument("--time-step", type=float, metavar="T", help=f"between samples; default {STEP}")
     spacing.add_argument("--final-time", type=float, metavar="T", help="of the last sample")
@@ -112,6 +113,7 @@ def run(arguments: Namespace, session: Session) -> int:
         "instrument": on_root(MPI.COMM_WORLD, lambda: _instrument(arguments)),
         "body": body.given(arguments),
         "times": _times(arguments),
+        "frequencies": arguments.frequencies,
         "pulse_width": arguments.pulse_width,
     } | {name: getattr(arguments, name) for name in MEDIUM}
     on_root(MPI.COMM_WORLD, lambda: check_destination(arguments.output))
@@ -133,8 +135,7 @@ def run(arguments: Namespace, session: Session) -> int:
         ) from error
     on_root(MPI.COMM_WORLD, lambda: data.save(arguments.output))
     if not arguments.quiet:
-        each = f", for each of {len(data.sources)} sources" if len(data.sources) > 1 else ""
-        session.say(f"Wrote {arguments.output}: {len(data.times)} times at {len(data.points)} sensors{each}.")
+        session.say(f"Wrote {arguments.output}: {data.size_in_words()}.")
     return 0
 
 
@@ -173,9 +174,11 @@ def _instrument(arguments: Namespace) -> Instrument:
     return Instrument(**{name: value for name, value in given.items() if value is not None})
 
 
-def _times(arguments: Namespace) -> Array:
+def _times(arguments: Namespace) -> Array | None:
     samples, step, end = arguments.samples, arguments.time_step, arguments.final_time
     for flag, value in (("--samples", samples), ("--time-step", step), ("--final-time", end)):
         if value is not None and not 0 < value < math.inf:
             raise InputError(f"{flag} is {value:g}. Give a positive number.")
-    return sampling_times(arguments.kind, samples, step, end)
+        if value is not None and arguments.frequencies:
+            raise InputError(f"{flag} is for a record in time, not for --frequencies. Leave one out.")
+    return None if arguments.frequencies else sampling_times(arguments.kind, samples, step, end)

@@ -17,7 +17,8 @@ class Coefficient:
 
     `source`, (n,) or (S, n), and `points` (P, n), if given, are where `simulate` puts the sources and the
     sensors. `diffusivity`, `background` and `leakage` describe the medium, as in `Measurements`. With
-    `leakage` it is a body, and sources and sensors may lie inside the prism.
+    `leakage` it is a body, and sources and sensors may lie inside the prism. For waves, `speed` holds
+    the cell values of c(x), in the shape of `a`.
     """
 
     a: Array
@@ -28,6 +29,7 @@ class Coefficient:
     diffusivity: float = 1.0
     background: float = 0.0
     leakage: float | None = None
+    speed: Array | None = None
 
     def __post_init__(self) -> None:
         prism, a = checks.prism(self.lower, self.upper), checks.finite("a", self.a)
@@ -37,6 +39,8 @@ class Coefficient:
             )
         checked: dict[str, Any] = {"a": a, "lower": prism.lower, "upper": prism.upper}
         checked |= checks.medium(self.diffusivity, self.background, self.leakage)
+        if self.speed is not None:
+            checked["speed"] = _speeds(self.speed, a.shape)
         in_body = self.leakage is not None
         if self.source is not None:
             checked["source"] = (
@@ -51,6 +55,23 @@ class Coefficient:
     def prism(self) -> Prism:
         return Prism(self.lower, self.upper)
 
+    def contrast(self, around: float = 1.0) -> Array:
+        """c0²/c² - 1 on the cells, where c0 is the speed `around` the prism."""
+        return np.zeros(self.a.shape) if self.speed is None else (around / self.speed) ** 2 - 1
+
+    def speed_around(self) -> float:
+        """That of the cells on the prism's boundary, or 1 if there is no `speed`."""
+        if self.speed is None:
+            return 1.0
+        rim = np.concatenate([self.speed.take([0, -1], axis).ravel() for axis in range(self.speed.ndim)])
+        if np.ptp(rim) > 1e-6 * rim.max():
+            raise InputError(
+                f"The `speed` image runs from {rim.min():g} to {rim.max():g} on the prism's boundary, so it "
+                "does not show the speed around it. Keep the image in the coefficient, and give `speed` as "
+                "one number."
+            )
+        return float(rim[0])
+
     def at(self, points: Array) -> Array:
         """The values at points (..., n). A point outside the prism gets that of the nearest cell."""
         cells = (
@@ -58,6 +79,14 @@ class Coefficient:
             for i, n in enumerate(self.a.shape)
         )
         return self.a[tuple(cells)]
+
+
+def _speeds(value: Any, shape: tuple[int, ...]) -> Array:
+    speeds = checks.finite("speed", value)
+    if speeds.size != 1 and speeds.shape != shape:
+        raise InputError(f"`speed` has shape {speeds.shape}, and `a` has {shape}. Give both the same cells.")
+    checks.positive("speed", speeds.min())
+    return speeds if speeds.shape == shape else np.full(shape, speeds.item())
 
 
 def dimensionless(coefficient: Coefficient, source: Array) -> Coefficient:

@@ -60,10 +60,15 @@ def load_coefficient(path: str | Path) -> Coefficient:
         read = matlab.read if path.suffix.lower() == ".mat" else npz.read
         values, others = read(path, ("format_version", *wanted))
         keys.check_version(values.pop("format_version", 1))
+        if np.size(values.get("speed", ())) > 1:
+            values.setdefault("a", np.zeros(values["speed"].shape))
+        else:  # One number is no image, and belongs to `simulate`.
+            values.pop("speed", None)
         keys.require(values, _required(Coefficient), others)
         if read is matlab.read:  # It makes a row of one source, and drops a last axis of length 1.
             values |= {"source": values["source"].squeeze()} if "source" in values else {}
-            values |= {"a": np.atleast_3d(values["a"])} if values["lower"].size == 3 else {}
+            images = [key for key in ("a", "speed") if key in values and values["lower"].size == 3]
+            values |= {key: np.atleast_3d(values[key]) for key in images}
         coefficient = Coefficient(**values)
     for name in others:
         if hint := keys.hint(name, [key for key in wanted if key not in values]):

@@ -130,6 +130,11 @@ class Measurements:
             return self.response
         return np.atleast_2d(self.response)[..., None]
 
+    def size_in_words(self) -> str:
+        axis = "frequencies" if self.by_frequency else "times"
+        each = f", for each of {len(self.sources)} sources" * (len(self.sources) > 1)
+        return f"{len(self.axis)} {axis} at {len(self.points)} sensors{each}"
+
     def shot(self, index: int) -> "Measurements":
         """The plain record of one source, counted from 0."""
         return replace(self, **self._of_sources(index))

@@ -14,6 +14,7 @@ from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.simulation.heat import heat_traces, overflow
 from fem_gelfand.simulation.mollified import mollified_traces
 from fem_gelfand.simulation.wave import wave_traces
+from fem_gelfand.simulation.wave_spectra import wave_spectra
 
 if TYPE_CHECKING:
     from fem_gelfand.fem.body import BodyLike
@@ -31,7 +32,10 @@ def field(
     comm: MPI.Comm,
     progress: Progress,
 ) -> Array:
-    """(S, M, P + Q): the field at the experiment's sensors, then its x1-derivative at its Neumann sensors."""
+    """(S, M, P + Q): the field at the experiment's sensors, then its x1-derivative at its Neumann sensors.
+
+    For an experiment by frequency, `times` are its frequencies.
+    """
     sources, points = experiment.sources, experiment.points
     if body is not None:
         from fem_gelfand.simulation.body import body_traces
@@ -42,9 +46,13 @@ def field(
     face = points[:0] if experiment.neumann_points is None else experiment.neumann_points
     u = np.zeros((len(sources), len(times), len(points) + len(face)))
     # The solvers have unit diffusivity or speed, which a change of the unit of time gives.
-    if experiment.pulse_width is not None:
+    if experiment.kind == "wave":
         c, width = experiment.speed, experiment.pulse_width
-        scaled = replace(coefficient, a=coefficient.a / c**2)
+        speed = None if coefficient.speed is None else coefficient.speed / c
+        scaled = replace(coefficient, a=coefficient.a / c**2, speed=speed)
+        if width is None:
+            spectra = wave_spectra(scaled, sources, points, 2 * np.pi * times / c, comm, progress)
+            return experiment.amplitude * spectra / c**2
         for s, source in enumerate(_counted(sources, progress)):
             u[s] = (
                 np.hstack(wave_traces(scaled, source, points, face, c * times, c * width, comm, progress)) / c

@@ -21,6 +21,7 @@ from fem_gelfand.runtime.parallel import library_call
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.simulation.field import SETUPS, field
 from fem_gelfand.simulation.recording import Recording
+from fem_gelfand.simulation.spectral_recording import SpectralRecording
 
 if TYPE_CHECKING:
     from fem_gelfand.fem.body import BodyLike
@@ -35,11 +36,12 @@ def simulate(
     source: ArrayLike | None = None,
     points: ArrayLike | None = None,
     times: ArrayLike | None = None,
+    frequencies: ArrayLike | None = None,
     pulse_width: float = 0.02,
     setup: str = "exact",
     diffusivity: float | None = None,
     background: float | None = None,
-    speed: float | None = None,
+    speed: ArrayLike | None = None,
     amplitude: float = 1.0,
     instrument: Instrument | None = None,
     body: "BodyLike | None" = None,
@@ -58,11 +60,14 @@ def simulate(
             20 a side. Those on the face of largest x1 also record the x1-derivative, if the instrument is
             ideal and there is no body.
         times: By default 800 (heat) or 1,600 (wave) steps of 0.005. The heat field is 0 until t = 0.
+        frequencies: In place of `times`, for waves. `noise` is then the relative standard deviation of each
+            part of a value, and the instrument's `gains` are complex, one for each source and frequency.
         pulse_width: For waves, the standard deviation in time of the source's Gaussian pulse.
         setup: "exact" for a point source in free space, which heat solves by finite elements on a ball too
             large to echo. For heat, "mesh" is the same, and "paper" is the paper's mollified source.
         diffusivity, background, leakage: D, b and a body's κ. By default the coefficient's.
-        speed: c; by default 1.
+        speed: c around the prism: by default that on the boundary of the coefficient's `speed`, or 1. Or
+            cell values of c(x), which replace the coefficient's.
         amplitude: The source's strength.
         instrument: By default an ideal one.
         body: A gmsh geometry or mesh, or a DOLFINx mesh, that bounds the medium.
@@ -71,7 +76,12 @@ def simulate(
     given = {"diffusivity": diffusivity, "background": background, "leakage": leakage, "speed": speed}
     medium: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     _check_options(coefficient, kind, seed, setup, instrument, noise)
-    _check_medium(kind, setup, medium, body)
+    _check_medium(kind, setup, medium | ({} if coefficient.speed is None else {"speed": None}), body)
+    if kind == "wave" and np.size(medium.get("speed", ())) != 1:
+        coefficient = replace(coefficient, speed=medium.get("speed", coefficient.speed))
+        medium["speed"] = coefficient.speed_around()
+    if frequencies is not None and kind == "heat":
+        raise InputError("`frequencies` are simulated for waves only. Give `times`.")
     if kind == "heat":
         medium = {key: getattr(coefficient, key) for key in ("diffusivity", "background", "leakage")} | medium
         if (body is None) != (medium["leakage"] is None):
@@ -79,17 +89,17 @@ def simulate(
     # A blank record refuses bad numbers before the solve.
     blank = Measurements(
         kind,
-        **_layout(coefficient, source, points, _first(times, sampling_times(kind)), body, instrument),
+        **_layout(coefficient, source, points, _axis(kind, times, frequencies), body, instrument),
         **medium,
         noise=None if instrument.counts else noise,
-        pulse_width=pulse_width if kind == "wave" else None,
+        pulse_width=pulse_width if kind == "wave" and frequencies is None else None,
         amplitude=amplitude,
-        noise_model=instrument.noise_model,
+        noise_model=instrument.noise_model if frequencies is None else "gaussian",
         response_times=instrument.response_times,
         response=instrument.response,
         gate=instrument.gate,
     )
-    recording = Recording(instrument, blank, seed)
+    recording = (SpectralRecording if blank.by_frequency else Recording)(instrument, blank, seed)
     with library_call(comm) as comm, (progress := Progress(comm, quiet)).phase(f"simulating {kind} data"):
         solve = partial(field, experiment=blank, setup=setup, body=body, comm=comm, progress=progress)
         if blank.neumann is None:
@@ -98,7 +108,7 @@ def simulate(
             both = np.split(solve(coefficient, blank.times), [len(blank.points)], 2)
             means = dict(zip(("dirichlet", "neumann"), both, strict=True))
         if instrument.reference:
-            empty = partial(solve, replace(coefficient, a=0 * coefficient.a))
+            empty = partial(solve, replace(coefficient, a=0 * coefficient.a, speed=None))
             means["reference"] = recording.means(lambda t: empty(t)[..., : len(blank.points)])
     traces: dict[str, Any] = dict(zip(means, recording.noisy(*means.values()), strict=True))
     traces["dirichlet"][np.isnan(blank.stacked("dirichlet"))] = np.nan
@@ -106,11 +116,19 @@ def simulate(
     return replace(blank, **traces | recording.stated(), amplitude=1.0 if instrument.counts else amplitude)
 
 
+def _axis(kind: str, times: ArrayLike | None, frequencies: ArrayLike | None) -> dict[str, Array]:
+    if frequencies is None:
+        return {"times": checks.times(_first(times, sampling_times(kind)))}
+    if times is not None:
+        raise InputError("Both `times` and `frequencies` are given. Keep one.")
+    return {"frequencies": checks.vector("frequencies", frequencies)}
+
+
 def _layout(
     coefficient: Coefficient,
     source: ArrayLike | None,
     points: ArrayLike | None,
-    times: ArrayLike,
+    axis: dict[str, Array],
     body: "BodyLike | None",
     instrument: Instrument,
 ) -> dict[str, Any]:
@@ -126,16 +144,16 @@ def _layout(
         origin = checks.positions(source, prism.dim)
         sensors = checks.sensors("points", points, prism, in_body=True)
     off = np.maximum(abs(sensors[:, 0] - prism.upper[0]), prism.distance(sensors))
-    face = sensors[(off <= 1e-9 * prism.length) & (body is None and instrument.is_ideal)]
-    t = checks.times(times)
+    face = sensors[(off <= 1e-9 * prism.length) & (body is None and instrument.is_ideal and "times" in axis)]
+    (t,) = axis.values()
     limits.check_record(len(t), len(sensors) + len(face), origin.size // prism.dim)
     limits.check_experiment(origin.size // prism.dim, prism.sides)
 
     def zeros(places: Array) -> Array:
         return np.zeros((*origin.shape[:-1], len(t), len(places)))
 
-    geometry = {"lower": prism.lower, "upper": prism.upper, "source": origin, "points": sensors, "times": t}
-    return geometry | {"dirichlet": zeros(sensors), "neumann_points": face, "neumann": zeros(face)}
+    geometry = {"lower": prism.lower, "upper": prism.upper, "source": origin, "points": sensors}
+    return geometry | axis | {"dirichlet": zeros(sensors), "neumann_points": face, "neumann": zeros(face)}
 
 
 def _check_options(

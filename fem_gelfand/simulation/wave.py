@@ -1,6 +1,6 @@
 """The forward wave problem, solved for the scattered wave S = U - U0:
 
-    S_tt = ΔS + a (S + U0),    S = 0 before the pulse arrives.
+    (1 + m) S_tt = ΔS + a (1 + m) (S + U0) - m U0_tt,    m = 1/c² - 1,    S = 0 before the pulse arrives.
 
 The incident wave U0 is exact, so the mesh carries neither the source nor the sharp front. Space has
 mass-lumped tensor-product elements, whose operators are Kronecker products of those of `Axis`.
@@ -62,19 +62,24 @@ def wave_traces(
     sensors, neumann_sensors = points - source, neumann_points - source
     start = float(prism.distance(np.zeros(prism.dim))) - REACH * pulse_width
     duration = max(float(times[-1]) - start, pulse_width)
-    strength = float(np.abs(coefficient.a).max())
-    box, elements = _elements(prism, sensors, pulse_width, strength, duration, fineness)
+    strength, m = float(np.abs(coefficient.a).max()), coefficient.contrast()
+    shortest = pulse_width / np.sqrt(1 + max(m.max(), 0))
+    box, elements = _elements(prism, sensors, shortest, strength, duration, fineness)
     axes = [Axis(*ends, LAYER[prism.dim]) for ends in zip(box.lower, box.upper, elements, strict=True)]
-    stable = 2 / np.sqrt(sum(axis.largest_eigenvalue() for axis in axes) + strength)
-    step = min(0.8 * stable, pulse_width / (6 * fineness))
-    steps = start + step * np.arange(np.ceil(duration / step) + 3)
-
     lines = [axis.line for axis in axes]
     slabs = Slabs(comm, [len(line.nodes) for line in lines])
     means = [line.cell_means(x) for line, x in zip(lines, prism.nodes(coefficient.a.shape), strict=True)]
-    a = kronecker(slabs.restricted(means), coefficient.a).ravel()
+    a, contrast = (kronecker(slabs.restricted(means), x).ravel() for x in (coefficient.a * (1 + m), m))
+    # The projection overshoots beside an edge, but no mass may come near 0.
+    contrast = contrast.clip((min(m.min(), 0) - 1) / 2)
+    lightest = 1 + comm.allreduce(contrast.min(initial=0), MPI.MIN)
+    stable = 2 * np.sqrt(lightest / (sum(axis.largest_eigenvalue() for axis in axes) + strength))
+    # What a change of speed scatters is as sharp as the pulse, so the scheme's dispersion shows sooner.
+    step = min(0.8 * stable, pulse_width / ((16 if m.any() else 6) * fineness))
+    steps = start + step * np.arange(np.ceil(duration / step) + 3)
     nodes = grid_points(slabs.restricted([line.nodes for line in lines]))
-    load, history = _load(a, nodes, prism, steps, pulse_width)
+    load, history = _load(a, contrast, nodes, prism, steps, pulse_width)
+    kick = step / (1 + contrast)
     probe = slabs.columns(
         sp.vstack([point_values(lines, sensors), point_values(lines, neumann_sensors, 0)], "csr")
     )
@@ -88,7 +93,7 @@ def wave_traces(
             force = a * S + load @ history[n]
             for derivative in derivatives:
                 force += derivative(S)
-            velocity += step * force
+            velocity += kick * force
             S += step * velocity
             progress.tick(f"wave at t = {t:.3g} of {times[-1]:.3g}")
         samples = total(comm, samples)
@@ -141,20 +146,26 @@ def _elements(
     )
 
 
-def _load(a: Array, nodes: Array, prism: Prism, steps: Array, width: float) -> tuple[sp.csr_array, Array]:
-    """a U0 at step n is `load @ history[n]`: U0 depends on the radius alone, and is a spline in it."""
+def _load(
+    a: Array, m: Array, nodes: Array, prism: Prism, steps: Array, width: float
+) -> tuple[sp.csr_array, Array]:
+    """a U0 - m U0_tt at step n is `load @ history[n]`: U0 is a spline in the distance from the source."""
     near = float(prism.distance(np.zeros(prism.dim)))
     far = float(np.linalg.norm(np.maximum(-prism.lower, prism.upper)))
     radii = [near]
     while radii[-1] < far or len(radii) < 4:
         radii.append(radii[-1] + min(width / 3, radii[-1] / 8))
-    table = incident(prism.dim, np.array(radii)[:, None], steps, width)
+    step = steps[1] - steps[0]
+    table = incident(
+        prism.dim, np.array(radii)[:, None], np.r_[steps[0] - step, steps, steps[-1] + step], width
+    )
     spline = make_interp_spline(radii, table)
     # Nodes outside the prism have a = 0, so any radius serves for them.
     r = np.linalg.norm(nodes, axis=1).clip(near, far)
-    load = sp.csr_array(sp.diags_array(a) @ BSpline.design_matrix(r, spline.t, 3))
+    design = BSpline.design_matrix(r, spline.t, 3)
+    load = sp.hstack([sp.diags_array(x) @ design for x in (a, -m)], "csr")
     load.eliminate_zeros()
-    return load, np.ascontiguousarray(spline.c.T)
+    return load, np.ascontiguousarray(np.r_[spline.c[:, 1:-1], np.diff(spline.c, 2) / step**2].T)
 
 
 class _SecondDerivative:
