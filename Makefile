@@ -6,7 +6,7 @@ demo: setup
 	$(PY) demos/letter_A_2d.py
 
 setup:
-	@PYTHON="$(PYTHON)" bash scripts/setup.sh
+	@PYTHON="$(PYTHON)" SOLVER="$(SOLVER)" VENV=.venv bash scripts/setup.sh
 
 test: setup
 	$(PY) -m pytest --numprocesses auto --maxprocesses 4 --dist worksteal
