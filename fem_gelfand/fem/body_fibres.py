@@ -19,7 +19,10 @@ REACH = 0.1
 """A fibre farther from the surface than this share of the body's size was not meant to be on it."""
 UNITS = (10, 25.4, 100, 1000)
 """The ratios of units of length that are tried on a body that seems too large."""
-OFFER = "project them onto it with --project-fibres, or `body=Projected(body)`."
+OFFER = (
+    "project them onto it with --project-fibres DEPTH, or `body=Projected(body, DEPTH)`, "
+    "where DEPTH is that of the sources: in optics, 1/μs′."
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,7 +16,7 @@ class Projected:
     """
 
     body: Any
-    source_depth: float = 0.0
+    source_depth: float
 
     def __post_init__(self) -> None:
         check_number("source_depth", self.source_depth, zero=True)

@@ -40,7 +40,7 @@ def test_fibres_off_the_surface_draw_the_offer_but_deep_ones_do_not():
 
 def test_projection_does_not_hide_a_wrong_body_or_depth():
     with pytest.raises(fg.InputError, match="lies 0.4 from the surface"):
-        planned(fg.Projected(SQUARE), ON_SQUARE[:1], 0.6 * ON_SQUARE)
+        planned(fg.Projected(SQUARE, 0), ON_SQUARE[:1], 0.6 * ON_SQUARE)
     with pytest.raises(fg.InputError, match="Source 1.* smaller source depth"):
         planned(fg.Projected(SQUARE, 2.5), ON_SQUARE[:1], ON_SQUARE[1:])
     with pytest.raises(fg.InputError, match="`source_depth` is -1"):
@@ -48,5 +48,5 @@ def test_projection_does_not_hide_a_wrong_body_or_depth():
 
 
 def test_a_checkpoint_can_tell_how_the_fibres_were_projected():
-    bodies = SQUARE, fg.Projected(SQUARE), fg.Projected(SQUARE, 0.1)
+    bodies = SQUARE, fg.Projected(SQUARE, 0), fg.Projected(SQUARE, 0.1)
     assert len({planned(x, 0.95 * ON_SQUARE[:1], ON_SQUARE[1:]).body.digest() for x in bodies}) == 3
