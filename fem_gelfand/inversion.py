@@ -1,5 +1,6 @@
 """The inversion, from measurements to a result."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -7,20 +8,22 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
 from fem_gelfand.convexification.stage import Estimate, convexify
-from fem_gelfand.inference import stage, trust
+from fem_gelfand.inference.admm import Admm
 from fem_gelfand.inference.gauss_newton import GaussNewton
-from fem_gelfand.inference.least_squares import LeastSquares
-from fem_gelfand.inference.priors import Bounds, Penalty, prior_name
+from fem_gelfand.inference.priors import Penalty, prior_name
+from fem_gelfand.inference.stage import Stage2
 from fem_gelfand.paper.settings import Printed
 from fem_gelfand.parts.parts import Parts
-from fem_gelfand.parts.pick import check_record, pick_parts
+from fem_gelfand.parts.pick import check_images, check_record, pick_parts
 from fem_gelfand.problem.first_guess import Start, first_guess, start_name
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.problem.settings import Convexification, Refinement, check_bounds, check_choice, check_count
+from fem_gelfand.report import with_errors, with_estimate
 from fem_gelfand.result import Result
 from fem_gelfand.runtime.checkpoint import Checkpoint
 from fem_gelfand.runtime.parallel import library_call
@@ -32,6 +35,7 @@ def invert(
     *,
     bounds: tuple[float | None, float | None] = (None, None),
     prior: str | Penalty = "tv",
+    images: Sequence[str] | None = None,
     body: Any = None,
     refine: bool = True,
     scheme: str = "regular",
@@ -51,6 +55,7 @@ def invert(
     Args:
         bounds: The least and the greatest a, in the data's units, or None. They bind stage 2 alone.
         prior: "tv" keeps edges, "smooth" does not; or an object with `value(a)` and `gradient(a)`.
+        images: The fields to fit: "a"; for waves "speed" too, and in a body "diffusivity".
         body: For heat in a bounded body: a gmsh geometry or mesh file, or a DOLFINx mesh.
         refine: Whether to run stage 2.
         scheme: "regular", or "printed" for the paper's scheme as printed, which is never refined.
@@ -66,13 +71,14 @@ def invert(
     check_record(data)
     check_choice("scheme", scheme, "regular", "printed")
     check_count("seed", seed, 0)
-    limits = check_bounds(bounds)
+    limits, images = check_bounds(bounds), check_images(images, data, body)
     convexification, refinement = convexification or Convexification(), refinement or Refinement()
     check_grids(data.prism.dim, convexification.nodes, refinement.cells, convexification.time_levels)
     named = start_name(start, refine and scheme == "regular" and not refinement.from_zero)
     settings: dict[str, Any] = {
         "bounds": [x if np.isfinite(x) else None for x in limits],
         "prior": prior_name(prior),
+        "images": images and list(images),
         "refine": bool(refine),
         "start": named,
         "seed": int(seed),
@@ -91,9 +97,11 @@ def invert(
 
         with progress.phase("preparing the data"):
             first_time = convexification.first_time
-            parts = pick_parts(data, body, refinement.cells, fit_amplitude, first_time, comm, progress)
+            parts = pick_parts(
+                data, body, refinement.cells, fit_amplitude, first_time, comm, progress, images
+            )
         store = Checkpoint(checkpoint, data, settings | parts.identity, resume, comm)
-        solver = LeastSquares(parts.prior(prior), _within(parts, limits), comm)
+        subproblem = Admm(parts.priors(prior), parts.bounds(limits))
         result = _blank(data, parts, {"settings": settings, "ranks": comm.size, "seconds": progress.seconds})
         if (guess := first_guess(start, data.prism, parts.cells)) is not None:
             result = replace(result, a=guess)
@@ -108,19 +116,18 @@ def invert(
             raise InputError(f"Stage 1 does not apply: {reason}. Let stage 2 run, which needs no stage 1.")
         if refine:
             with progress.phase("stage 2: refinement"):
-                a = np.zeros(parts.cells) if refinement.from_zero else result.a / parts.record.unit
-                method = GaussNewton(solver, refinement.weight, parts.shares, comm)
-                refined = stage.refine(parts.bands, a, method, refinement.max_steps, store, progress)
-                result = _refined(result, refined, parts, limits)
+                method = GaussNewton(subproblem, refinement.weight)
+                stage = Stage2(method, refinement.max_steps, store, comm, progress)
+                found = stage(parts.bands, _start(result, parts, refinement.from_zero))
+                result = with_estimate(result, found, parts, subproblem)
+            with progress.phase("error bars"):
+                result = parts.finish(with_errors(result, found.last, parts, subproblem))
         return Result.of(result)
 
 
-def _within(parts: Parts, limits: tuple[float, float]) -> Bounds:
-    """The bounds without units. Outside a body they hold a at 0."""
-    low, high = (x / parts.record.unit for x in limits)
-    if parts.body is None:
-        return low, high
-    return np.where(parts.body.inside, low, 0.0), np.where(parts.body.inside, high, 0.0)
+def _start(result: Reconstruction, parts: Parts, from_zero: bool) -> Array:
+    """The parameters with a as it is so far."""
+    return np.array([result.a / parts.record.unit * (x.name == "a" and not from_zero) for x in parts.images])
 
 
 def _blank(data: Measurements, parts: Parts, run: dict[str, Any]) -> Reconstruction:
@@ -147,38 +154,4 @@ def _convexified(result: Reconstruction, estimate: Estimate, parts: Parts) -> Re
         summary=result.summary | {"convexification": estimate.summary},
         converged=estimate.summary["converged"],
         warnings=result.warnings + estimate.warnings(),
-    )
-
-
-def _refined(
-    result: Reconstruction, refined: stage.Refined, parts: Parts, limits: tuple[float, float]
-) -> Reconstruction:
-    last, inside = refined.iterate, True if parts.body is None else parts.body.inside
-    resolved = last.spectrum.resolved(last.size).reshape(parts.cells)
-    figures, instrument = trust.fit(refined, resolved), trust.instrument(refined)
-    report = {
-        "weight": last.weight / last.noise**2,
-        "steps": refined.steps,
-        "converged": last.settled,
-        "cells": list(parts.cells),
-    }
-    summary: dict[str, Any] = result.summary | {
-        "refinement": report,
-        "fit": figures,
-        "instrument": instrument,
-    }
-    summary["amplitude"] *= trust.amplitude_factor(refined)
-    warnings = trust.warnings(
-        refined, figures, trust.pinned_share(last.a, _within(parts, limits)), parts.medium
-    )
-    warnings += parts.doubts(last.a)
-    if not last.settled:
-        warnings.append(f"Stage 2 had not settled after {refined.steps} steps.")
-    return replace(
-        result,
-        a=np.where(inside, (last.a * parts.record.unit).clip(*limits), 0.0),
-        resolution=trust.resolution(resolved, parts.record.survey.prism) * result.prism.length,
-        summary=summary,
-        converged=result.converged and last.settled,
-        warnings=(*result.warnings, *warnings),
     )

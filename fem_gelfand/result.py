@@ -9,16 +9,19 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import folder as folders
-from fem_gelfand.io.folder import AXES, MAPS
+from fem_gelfand.io.folder import AXES, IMAGES, MAPS
 from fem_gelfand.plots.isosurfaces import Renderer
 from fem_gelfand.problem import checks
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.result import Outline, Reconstruction
 from fem_gelfand.problem.score import score
+from fem_gelfand.problem.settings import check_count, check_number
+from fem_gelfand.problem.uncertainty import Errors
 from fem_gelfand.runtime.standby import standby
 
 if TYPE_CHECKING:
@@ -55,6 +58,32 @@ class Result(Reconstruction):
     def error(self, truth: Coefficient) -> float:
         """The relative L2 error of `a` on 40² or 20³ cell means of the truth. Zero everywhere scores 1."""
         return score(truth, self.axes, self.a).error
+
+    def interval(self, weights: ArrayLike, level: float = 0.9, image: str = "a") -> tuple[float, float]:
+        """(low, high): it holds the sum of `weights` times the true image with the probability `level`."""
+        errors, values = self._errors_of(image), checks.finite("weights", weights)
+        check_number("level", level, most=1)
+        if values.shape != self.a.shape:
+            raise InputError(
+                f"`weights` has shape {values.shape}. Give one a cell, in the shape {self.a.shape}."
+            )
+        return errors.interval(getattr(self, image), values, level)
+
+    def samples(self, count: int, seed: int = 0, image: str = "a") -> Array:
+        """(count, *cells): images that the data allow, within the bounds."""
+        check_count("count", count, 1)
+        check_count("seed", seed, 0)
+        return self._errors_of(image).samples(getattr(self, image), count, seed)
+
+    def _errors_of(self, image: str) -> Errors:
+        if self.errors and image not in self.errors:
+            raise InputError(
+                f"The image {image!r} was not fitted. This result has: {', '.join(self.errors)}."
+            )
+        if not self.errors:
+            cause = "an earlier release made it" if "refinement" in self.summary else "stage 2 did not run"
+            raise InputError(f"This result has no error bars, since {cause}. Invert again, with stage 2.")
+        return self.errors[image]
 
     def function(self, comm: "MPI.Comm | None" = None) -> "Function":
         """`a`, constant on each cell of a mesh of the prism, in the data's coordinates. Collective."""
@@ -132,6 +161,8 @@ def _arrays(result: Reconstruction) -> dict[str, Array]:
     arrays: dict[str, Any] = dict(zip(AXES, result.axes, strict=False))
     arrays |= {key: getattr(result, key) for key in (*MAPS, "sources", "points")}
     arrays["gradient_norms"] = np.array(result.gradient_norms, float)
+    for name, errors in result.errors.items():
+        arrays |= {f"{name}_errors": errors.ensemble, f"{name}_bounds": errors.bounds}
     if body := result.body:
         arrays |= {"body_vertices": body.vertices, "body_facets": body.facets, "inside": body.inside}
     return {key: np.asarray(value) for key, value in arrays.items() if value is not None}
@@ -145,11 +176,18 @@ def _result(arrays: dict[str, Array], summary: dict[str, Any]) -> Result:
     outline = [arrays[key] for key in ("body_vertices", "body_facets", "inside") if key in arrays]
     return Result(
         axes,
-        arrays["a"],
-        **{key: arrays.get(key) for key in ("a_convex", "resolution", "sources", "points")},
+        **{key: arrays[key] for key in (*MAPS, "sources", "points") if key in arrays},
+        errors={name: _errors(name, arrays) for name in IMAGES if f"{name}_errors" in arrays},
         gradient_norms=tuple(np.ravel(arrays.get("gradient_norms", ())).tolist()),
         summary=summary,
         converged=bool(summary.get("converged")),
         warnings=tuple(summary.get("warnings") or ()),
         body=Outline(*outline) if len(outline) == 3 else None,
     )
+
+
+def _errors(name: str, arrays: dict[str, Array]) -> Errors:
+    ensemble, bounds = arrays[f"{name}_errors"], arrays.get(f"{name}_bounds", np.zeros(0))
+    if name not in arrays or ensemble.shape[1:] != arrays[name].shape or bounds.shape != (2,):
+        raise InputError(f"`{name}_errors` and `{name}_bounds` do not match `{name}`.")
+    return Errors(ensemble, bounds)

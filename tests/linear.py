@@ -3,7 +3,7 @@
 import numpy as np
 
 from fem_gelfand.forward.model import Model
-from fem_gelfand.problem.observations import Observations, Term
+from fem_gelfand.problem.observations import Nuisance, Observations
 
 CURVES, WIDTH, SHAPE = 60, 6, (5, 4)
 
@@ -39,7 +39,9 @@ def observed(model, a, seed=0, gains=0.0, delays=0.0, shift=0.0, **least):
         "shift": shift * np.array([1.0, -1.0, 0.5]),
     }
     terms = tuple(
-        Term(name, direction, group if name == "shift" else None, spread=least.get(f"least_{name}", 0.0))
+        Nuisance(
+            name, direction, group if name == "shift" else None, least_std=least.get(f"least_{name}", 0.0)
+        )
         for name, direction in zip(true, directions, strict=True)
     )
     data = model.solve(a) + rng.standard_normal((CURVES, WIDTH))
@@ -50,10 +52,10 @@ def observed(model, a, seed=0, gains=0.0, delays=0.0, shift=0.0, **least):
 
 def design(observations):
     """The dense matrix of each term's unknowns."""
-    groups = {t.name: np.arange(CURVES) if t.group is None else t.group for t in observations.terms}
+    groups = {t.name: np.arange(CURVES) if t.group is None else t.group for t in observations.nuisances}
     return {
         t.name: (t.direction[..., None] * np.eye(groups[t.name].max() + 1)[groups[t.name], None]).reshape(
             CURVES * WIDTH, -1
         )
-        for t in observations.terms
+        for t in observations.nuisances
     }

@@ -11,7 +11,7 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.cli import body, settings
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
-from fem_gelfand.problem.result import fit_in_words
+from fem_gelfand.problem.result import features_in_words, fit_in_words
 from fem_gelfand.runtime.installation import MissingDependencyError, SetupError
 
 CHECKPOINT = "checkpoint.npz"
@@ -138,7 +138,7 @@ def _check_apart(data: Path, folder: Path) -> None:
 
 
 def _report(result: "fg.Result", folder: Path, fitted_amplitude: bool) -> list[str]:
-    lines = fit_in_words(result)
+    lines = fit_in_words(result) + features_in_words(result)
     if fitted_amplitude and result.summary.get("amplitude") is not None:
         lines.append(f"Fitted amplitude: {result.summary['amplitude']:.6g}.")
     cells = " x ".join(map(str, result.a.shape))

@@ -31,8 +31,6 @@ class BodyModel(Model):
         onsets: (curves,): before this time a curve is lost in the mesh's error, and its z is held constant.
     """
 
-    most_modes = 600
-
     def __init__(self, plan: Plan, degree: int, inside: Array, pairs: Array, onsets: Array) -> None:
         self.shape, self._inside = inside.shape, np.flatnonzero(inside)
         self._diffusion, self._times = plan.diffusion(degree), plan.window.times(TIMES_IN_AN_E_FOLD)

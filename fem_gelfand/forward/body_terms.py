@@ -8,7 +8,7 @@ from mpi4py import MPI
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import kronecker
 from fem_gelfand.forward.body import BodyModel
-from fem_gelfand.problem.observations import Observations, Term
+from fem_gelfand.problem.observations import Nuisance, Observations
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import joined, share
 
@@ -22,20 +22,20 @@ def with_body_terms(
     observations: Observations, model: BodyModel, survey: Survey, comm: MPI.Comm
 ) -> Observations:
     """Free each fibre's coupling, and let the evidence admit an uneven diffusivity. Collective."""
-    terms = {term.name: term for term in observations.terms}
+    terms = {term.name: term for term in observations.nuisances}
     # No fibre touches a body twice in the same way.
     if "log_strengths" in terms:
-        terms["log_strengths"] = replace(terms["log_strengths"], spread=np.inf)
-    couplings = Term("log_couplings", terms["log_gains"].direction, survey.pairs[:, 1], spread=1.0)
-    uneven = Term(
+        terms["log_strengths"] = replace(terms["log_strengths"], least_std=np.inf)
+    couplings = Nuisance("log_couplings", terms["log_gains"].direction, survey.pairs[:, 1], least_std=1.0)
+    uneven = Nuisance(
         "uneven_diffusivity",
         _patterns(observations.operator, model, survey.prism.sides, comm),
         np.zeros(len(survey.pairs), int),
         most=0.3,
         cause="the diffusivity varies by a share of about {} within the body",
-        guess=0.02,
+        first_std=0.02,
     )
-    return replace(observations, terms=(*terms.values(), couplings, uneven))
+    return replace(observations, nuisances=(*terms.values(), couplings, uneven))
 
 
 def _patterns(operator: Array, model: BodyModel, sides: Array, comm: MPI.Comm) -> Array:

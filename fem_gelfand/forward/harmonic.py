@@ -58,8 +58,6 @@ class HarmonicModel(Model):
     imaginary part, and padded with zeros. The ranks share the frequencies' solves.
     """
 
-    most_modes = 2000
-
     def __init__(
         self, harmonics: Sequence[Harmonic], cells: Sequence[int], images: Sequence[str], comm: MPI.Comm
     ) -> None:

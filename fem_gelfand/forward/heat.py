@@ -24,8 +24,6 @@ RESOLUTIONS = {
 ROUGH = ((Resolution(3, 3, 2), 20.0), (Resolution(4, 4, 3), np.inf))
 """Meshes, each with the largest |a| at which it gives the change of the Jacobian with a to about 2%."""
 ROUGH_TOLERANCE = 5e-4
-MODES = {2: 200, 3: 750}
-"""For one source. A survey has this times the cube root of the number of its sources."""
 
 
 def resolution_for(survey: Survey, signal: float) -> tuple[Resolution, float]:
@@ -56,7 +54,6 @@ class HeatModel(Model):
     ) -> None:
         self.shape, self._survey, self._clock, self._comm = tuple(cells), survey, clock, comm
         count = len(survey.sources)
-        self.most_modes = round(MODES[survey.prism.dim] * count ** (1 / 3))
         self._points, self._slopes = survey.offsets(), survey.slopes[survey.pairs[:, 1]]
         self._parts = 1 + int(self._slopes.any())
         teams = gcd(count, comm.size) if count < 4 * comm.size else comm.size

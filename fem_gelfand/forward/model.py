@@ -26,20 +26,21 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 
 class Model(ABC):
-    """An equation, a body and a survey: the map from a to K real numbers for each curve.
+    """An equation, a body and a survey: the map from the images to K real numbers for each curve.
 
-    A coefficient is an array of cell values of the given `shape` over the prism, without units: a L²/D for
-    heat and a L²/c² for waves, with L the prism's length. Arguments and results are the same on every
-    rank, and every method is collective but `rows` and `sketch`, by which the ranks share the curves.
+    The parameters are an array (images, *shape) of cell values over the prism, without units. That of a is
+    a L²/D for heat and a L²/c² for waves, with L the prism's length. Below, *cells* counts those of all
+    images. Arguments and results are the same on every rank, and every method is collective but `rows` and
+    `sketch`, by which the ranks share the curves.
 
     Attributes:
-        shape: Of a coefficient.
-        most_modes: How many combinations of the data stage 2 should keep at most.
+        images: Their names.
+        shape: Of one image.
         tolerance: The relative error that stage 2 allows the linear solves. It sets it before `solve`.
     """
 
+    images: tuple[str, ...] = ("a",)
     shape: tuple[int, ...]
-    most_modes: int
     tolerance = 1e-10
 
     @abstractmethod
@@ -77,7 +78,7 @@ class Model(ABC):
         return self
 
     def sketch(self, curves: Array, weights: Array, factors: Sequence[Array]) -> Array:
-        """(len(curves), j, k): `rows` times k coefficients, each the product of one factor an axis.
+        """(len(curves), j, images × k): each image's `rows` times k products of one factor an axis.
 
         Args:
             factors: (cells along the axis, k) for each axis, in single precision.

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from math import ceil, gamma
+from math import ceil
 
 import numpy as np
 from mpi4py import MPI
@@ -22,8 +22,6 @@ from fem_gelfand.runtime.parallel import total
 RADIANS = {False: 4 / 3, True: 1.0}
 """Between nodes at the band's top. High degrees need under 2, and strong scattering needs more nodes."""
 COARSEST = {2: 1 / 16, 3: 1 / 14}
-EDGE = 20.0
-"""In radians: what the edges of the prism add to the reach of a band along each axis."""
 ROW_ERROR = 5e-3
 """What `relinearise` leaves in the receivers' waves."""
 BLOCK = 150_000
@@ -45,7 +43,6 @@ class WaveModel(Model):
         self.shape, self._comm, self._frequencies = tuple(cells), comm, band.frequencies
         self._pairs, self._mine = band.pairs, range(comm.rank, len(band.frequencies), comm.size)
 
-        self.most_modes = _modes(survey, band.top)
         distances = prism.distance(points).clip(0)
         near, beyond = placed(prism, points, spacing)
         beyond[1, 0] |= survey.slopes.any()  # The x1-derivative is read from outside, where S is smooth.
@@ -183,16 +180,3 @@ class WaveModel(Model):
             self._mine.index(f)
         ].T
         return values.reshape(*waves.shape[:2], -1)[:, self._pairs[:, 0], self._pairs[:, 1]]
-
-
-def _modes(survey: Survey, top: float) -> int:
-    """How many modes of a the band can see.
-
-    One scattering changes a wave vector by at most twice the top, so they fill a ball of that radius, widened
-    by the prism's edges. One source reaches 2/2^n of the ball.
-    """
-    dim, sources = survey.prism.dim, len(np.unique(survey.pairs[:, 0]))
-    ball = (
-        np.pi ** (dim / 2) / gamma(dim / 2 + 1) * np.prod((2 * top * survey.prism.sides + EDGE) / (2 * np.pi))
-    )
-    return int(np.clip(ball * (1 - (1 - 2 / 2**dim) ** sources), 200, 2000))

@@ -1,6 +1,5 @@
-"""From the numbers of all curves to the few hundred combinations that say anything about a."""
+"""From the numbers of all curves to the few hundred *modes*: the combinations that the images can move."""
 
-from collections.abc import Iterator, Sequence
 from math import ceil, prod
 
 import numpy as np
@@ -8,21 +7,23 @@ from mpi4py import MPI
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array, add_product
-from fem_gelfand.forward.model import Model
+from fem_gelfand.inference import sketch as sketches
+from fem_gelfand.inference.gaussian import likeliest_ratio
+from fem_gelfand.inference.jacobian import Jacobian
+from fem_gelfand.inference.likelihood import Likelihood
+from fem_gelfand.inference.sketch import Sketch, equal_scales
 from fem_gelfand.inference.whitening import Whitening
-from fem_gelfand.problem.observations import Observations
-from fem_gelfand.runtime.parallel import joined, share, total
+from fem_gelfand.runtime.parallel import blocks, joined, share, total
 from fem_gelfand.runtime.progress import Progress
 
-BLOCK = 32
-"""Curves whose rows of the Jacobian are formed at once."""
-SURPLUS, FEWEST = 12, 3
-"""Each curve keeps its strongest combinations: `SURPLUS` times the final count in all, and `FEWEST` or more.
-
-For heat their power falls about tenfold from one to the next.
-"""
-FAINTEST, FEWEST_MODES = 0.03, 200
-"""Past that many modes, one goes if a unit change of a moves it by less than this share of its noise."""
+TOLERANCE = 0.2
+"""A mode is left out if an image of the likeliest size moves it by less than this share of its noise."""
+FEWEST, MOST = 100, 2000
+"""Modes: enough for their χ² to show a bad fit, and few enough to factorise their Gram matrix in a second."""
+OVERSAMPLING = 1.25
+"""The sketch's columns over the modes that are taken from it."""
+SURPLUS = 12
+"""Each curve keeps its strongest combinations: this times the sketch's columns, over all curves."""
 
 
 class Basis:
@@ -32,118 +33,141 @@ class Basis:
 
     Args:
         within: (this rank's curves, kept, m): combinations within each curve.
-        across: (this rank's curves * kept, combinations): combinations of those.
+        across: (this rank's curves * kept, modes): combinations of those.
         mine: Which curves this rank has.
-        curves: Their number on all ranks.
     """
 
-    def __init__(self, within: Array, across: Array, mine: Array, curves: int, comm: MPI.Comm) -> None:
-        self._within, self._across, self._mine, self._comm = within, across, mine, comm
-        self.shape = (curves, within.shape[2])
+    def __init__(
+        self, likelihood: Likelihood, within: Array, across: Array, mine: Array, comm: MPI.Comm
+    ) -> None:
+        self._likelihood, self._comm, self.modes = likelihood, comm, across.shape[1]
+        self._within, self._across, self._mine = within, across, mine
+        self._shape = likelihood.observations.data.shape
         layout = within, mine, np.arange(len(within) + 1)
-        self._matrix = sparse.bsr_array(layout, (len(across), prod(self.shape))).tocsr()
+        self._matrix = sparse.bsr_array(layout, (len(across), prod(self._shape))).tocsr()
 
     def compress(self, numbers: Array) -> Array:
-        """From (batch, curves, m) to (batch, combinations)."""
-        kept = self._matrix @ numbers.reshape(len(numbers), -1).T
-        return total(self._comm, kept.T @ self._across)
+        """From (curves, m) to (modes,)."""
+        return total(self._comm, (self._matrix @ numbers.ravel()) @ self._across)
 
     def expand(self, weights: Array) -> Array:
-        """The transpose of `compress`."""
+        """The transpose of `compress`, for a batch."""
         numbers = total(self._comm, self._matrix.T @ (self._across @ weights.T))
-        return numbers.T.reshape(len(weights), *self.shape)
+        return numbers.T.reshape(len(weights), *self._shape)
 
-    def jacobian(self, model: Model, observations: Observations, progress: Progress) -> Array:
-        """(combinations, cells), from the model's rows. Those are formed a few at a time, and not kept."""
-        kept, cells = self._within.shape[1], prod(model.shape)
-        single = np.zeros((self._across.shape[1], cells), np.float32)
-        for block in _blocks(len(self._mine)):
-            curves = self._mine[block]
-            rows = model.rows(curves, self._within[block] @ observations.operator[curves])
-            weights = self._across[block.start * kept : block.stop * kept].T.astype(np.float32)
-            add_product(single, weights, rows.reshape(-1, cells))
-            progress.tick(f"  sensitivities: {block.stop / len(self._mine):.0%}")
-        return total(self._comm, single).astype(float)
-
-    def turned(self, turn: Array) -> "Basis":
-        """With the combinations of these that the columns of `turn` give."""
-        return Basis(self._within, self._across @ turn, self._mine, self.shape[0], self._comm)
-
-
-def probes(shape: Sequence[int], count: int) -> list[Array]:
-    """Random coefficients for `Model.sketch`, whose cells are uncorrelated and of variance 1."""
-    rng = np.random.default_rng(0)
-    return [rng.standard_normal((cells, count), np.float32) for cells in shape]
+    def jacobian(self, progress: Progress) -> Jacobian:
+        """From the model's rows. Each rank forms a few at a time, and all add them to their own modes."""
+        likelihood, comm, kept = self._likelihood, self._comm, self._within.shape[1]
+        modes, size = share(self.modes, comm.rank, comm.size), prod(likelihood.shape)
+        result, most = (
+            np.zeros((modes.stop - modes.start, size), np.float32),
+            max(comm.allgather(len(self._mine))),
+        )
+        for some in blocks(most, sketches.BLOCK):
+            curves, rows = self._mine[some], np.zeros((0, size), np.float32)
+            if len(curves):
+                rows = likelihood.model.rows(
+                    curves, self._within[some] @ likelihood.observations.operator[curves]
+                )
+            weights = joined(comm, self._across[some.start * kept : some.stop * kept].astype(np.float32))
+            add_product(result, weights[:, modes].T.copy(), joined(comm, rows.reshape(-1, size)))
+            progress.tick(f"  sensitivities: {some.stop / most:.0%}")
+        return Jacobian(result, self.modes, likelihood.shape, comm)
 
 
-def sketched(model: Model, curves: Array, weights: Array, factors: Sequence[Array]) -> Array:
-    """`Model.sketch` for any number of curves."""
-    sketch = np.empty((*weights.shape[:2], factors[0].shape[1]), np.float32)
-    for block in _blocks(len(curves)):
-        sketch[block] = model.sketch(curves[block], weights[block], factors)
-    return sketch
+def leading_modes(likelihood: Likelihood, comm: MPI.Comm, progress: Progress, expected: int = 0) -> Basis:
+    """The whitened Jacobian's left singular vectors down to `TOLERANCE`, strongest first. Collective.
 
+    It is the adaptive randomised range finder of Halko, Martinsson and Tropp (2011).
 
-def leading_modes(
-    model: Model, observations: Observations, whitening: Whitening, comm: MPI.Comm, progress: Progress
-) -> tuple[Basis, Array]:
-    """The leading left singular vectors of the whitened rows, by a randomised range finder. Collective.
-
-    Returns:
-        At most the model's `most_modes` of them, strongest first, and the Jacobian in them, on every rank.
+    Args:
+        expected: A guess of their number, which saves the smaller sketches.
     """
-    curves, width = observations.data.shape
-    count = min(model.most_modes, curves * width, 2 * prod(model.shape))
-    # A shared unknown is pinned by combinations that a hardly moves, so each curve keeps those too.
-    reach = (
-        int(np.linalg.matrix_rank(whitening.shared[:: 1 + curves // 50]).max())
-        if whitening.shared.size
-        else 0
-    )
-    kept = min(max(ceil(SURPLUS * count / curves), FEWEST) + reach, width)
-    # The blocks are dealt in turn, since curves of like cost lie together.
-    mine = np.flatnonzero(np.arange(curves) // BLOCK % comm.size == comm.rank)
-    factors, shared = probes(model.shape, count), whitening.shared[mine]
-    within, sketch = np.empty((len(mine), kept, width)), np.empty((len(mine), kept, count))
-    for block in _blocks(len(mine)):
-        some = mine[block]
-        rows = model.sketch(some, whitening.within[some] @ observations.operator[some], factors).astype(float)
-        own, pinning = (x @ x.swapaxes(1, 2) for x in (rows, shared[block]))
-        scale = np.einsum("cii->c", own) / (np.einsum("cii->c", pinning) + 1e-100)
-        within[block] = np.linalg.eigh(own + scale[:, None, None] * pinning)[1][..., -kept:].swapaxes(1, 2)
-        sketch[block] = within[block] @ rows
-        progress.tick(f"  compressing: {block.stop / len(mine):.0%}")
-
-    # What is kept of the shared unknowns' directions, whitened anew.
-    spread = (within @ shared).reshape(len(mine) * kept, shared.shape[2]) * whitening.sizes
-    left, sizes, _ = np.linalg.svd(np.concatenate(comm.allgather(spread)), full_matrices=False)
-    left = left[sum(comm.allgather(len(spread))[: comm.rank]) :][: len(spread)]
-
-    def whiten(columns: Array) -> None:
-        if sizes.size:
-            add_product(columns, -left * Whitening.removed(sizes), total(comm, left.T @ columns))
-
-    across = sketch.reshape(-1, count)
-    whiten(across)
-    across = across @ _orthonormaliser(across, comm)
-    # Twice, since the Gram matrix loses the orthogonality of the weakest directions.
-    turn = _orthonormaliser(across, comm)
-    whiten(across)
-    basis = Basis(within @ whitening.within[mine], across, mine, curves, comm)
-    jacobian = basis.jacobian(model, observations, progress)
-    cells = jacobian[:, share(jacobian.shape[1], comm.rank, comm.size)]
-    powers, axes = np.linalg.eigh(turn.T @ total(comm, cells @ cells.T) @ turn)
-    turn = turn @ axes[:, ::-1][:, : max(np.count_nonzero(powers > FAINTEST**2), FEWEST_MODES)]
-    part = turn.T[share(turn.shape[1], comm.rank, comm.size)] @ jacobian
-    return basis.turned(turn), joined(comm, part)
+    model, observations = likelihood.model, likelihood.observations
+    scales = equal_scales(model, observations.operator)
+    most = ceil(OVERSAMPLING * min(MOST, int(observations.used.sum()), prod(likelihood.shape)))
+    count = ceil(OVERSAMPLING * max(1.1 * expected, 2 * FEWEST))
+    while True:
+        count = min(count, most)
+        found = _Range(likelihood, Sketch(model, count, scales), comm, progress)
+        rank = found.rank()
+        if OVERSAMPLING * rank <= count or count == most:
+            return found.basis(min(max(rank, FEWEST), MOST))
+        count = found.count_needed()
+        del found  # Its memory is needed.
 
 
-def _blocks(count: int) -> Iterator[slice]:
-    return (slice(i, min(i + BLOCK, count)) for i in range(0, count, BLOCK))
+class _Range:
+    """The singular value decomposition of one sketch of the whitened Jacobian."""
 
+    def __init__(self, likelihood: Likelihood, sketch: Sketch, comm: MPI.Comm, progress: Progress) -> None:
+        self._likelihood, self._comm, self._count = likelihood, comm, sketch.count
+        whitening, data = likelihood.whitening, likelihood.observations.data
+        # The blocks are dealt in turn, since curves of like cost lie together.
+        self._mine = mine = np.flatnonzero(np.arange(len(data)) // sketches.BLOCK % comm.size == comm.rank)
+        within, columns = self._strongest_in_each_curve(sketch, progress)
+        self._within = within @ whitening.within[mine]
 
-def _orthonormaliser(columns: Array, comm: MPI.Comm) -> Array:
-    """The factor that makes `columns` orthonormal, less those that are lost in round-off."""
-    powers, axes = np.linalg.eigh(total(comm, columns.T @ columns))
-    kept = powers > 1e-13 * powers[-1]
-    return axes[:, kept] / np.sqrt(powers[kept])
+        # What is kept of the shared nuisances' directions, whitened anew.
+        shared = (within @ whitening.shared[mine]).reshape(
+            len(columns), len(whitening.sizes)
+        ) * whitening.sizes
+        left, self._sizes, _ = np.linalg.svd(joined(comm, shared), full_matrices=False)
+        self._shared = left[sum(comm.allgather(len(shared))[: comm.rank]) :][: len(shared)]
+
+        self._columns = self._whitened(columns)
+        powers, axes = np.linalg.eigh(total(comm, columns.T @ columns))
+        resolved = np.flatnonzero(powers > 1e-15 * powers[-1])[::-1]
+        self._powers, self._axes = powers[resolved], axes[:, resolved] / np.sqrt(powers[resolved])
+        seen = self._whitened((self._within @ data[mine, :, None]).reshape(-1, 1))
+        projections = total(comm, seen[:, 0] @ columns) @ self._axes
+        ratio, variance, _ = likeliest_ratio(self._powers, projections**2, 1.0)
+        self._strengths = np.sqrt(ratio * variance * self._powers) / TOLERANCE
+
+    def rank(self) -> int:
+        return int(np.count_nonzero(self._strengths > 1))
+
+    def count_needed(self) -> int:
+        """Of columns, if the singular values go on falling geometrically."""
+        first, last = (int(x * len(self._strengths)) for x in (0.4, 0.8))
+        decay = np.log(self._strengths[first] / self._strengths[last]) / max(last - first, 1)
+        rank = last + np.log(self._strengths[last]) / max(decay, 1e-9)
+        return int(np.clip(OVERSAMPLING**2 * rank, 1.5 * self._count, 4 * self._count))
+
+    def basis(self, modes: int) -> Basis:
+        across = self._columns @ self._axes[:, :modes]
+        del self._columns
+        # The Gram matrix has lost the orthogonality of the weakest modes, which Cholesky QR restores.
+        across = across @ np.linalg.inv(np.linalg.cholesky(total(self._comm, across.T @ across))).T
+        return Basis(self._likelihood, self._within, self._whitened(across), self._mine, self._comm)
+
+    def _strongest_in_each_curve(self, sketch: Sketch, progress: Progress) -> tuple[Array, Array]:
+        """Their weights, (curves, kept, m), and their sketch. For heat each is a tenth of the one before."""
+        whitening, operator, mine = (
+            self._likelihood.whitening,
+            self._likelihood.observations.operator,
+            self._mine,
+        )
+        curves, width, _ = operator.shape
+        # A shared nuisance is pinned by combinations that the images hardly move, so those are kept too.
+        some = whitening.shared[:: 1 + curves // 50]
+        pinning = int(np.linalg.matrix_rank(some).max()) if some.size else 0
+        kept = min(max(ceil(SURPLUS * sketch.count / OVERSAMPLING / curves), 3) + pinning, width)
+        within, columns = np.empty((len(mine), kept, width)), np.empty((len(mine), kept, sketch.count))
+        for block in blocks(len(mine), sketches.BLOCK):
+            some = mine[block]
+            rows = sketch(some, whitening.within[some] @ operator[some])
+            images, nuisances = (x @ x.swapaxes(1, 2) for x in (rows, whitening.shared[some]))
+            scale = np.einsum("cii->c", images) / (np.einsum("cii->c", nuisances) + 1e-100)
+            axes = np.linalg.eigh(images + scale[:, None, None] * nuisances)[1]
+            within[block] = axes[..., -kept:].swapaxes(1, 2)
+            columns[block] = within[block] @ rows
+            progress.tick(f"  compressing: {block.stop / len(mine):.0%}")
+        return within, columns.reshape(-1, sketch.count)
+
+    def _whitened(self, columns: Array) -> Array:
+        """In place."""
+        if self._sizes.size:
+            removed = -self._shared * Whitening.removed(self._sizes)
+            add_product(columns, removed, total(self._comm, self._shared.T @ columns))
+        return columns

@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.inference.covariance import Covariance
 
 
 def lengths(vectors: Array) -> Array:
@@ -14,7 +15,7 @@ def lengths(vectors: Array) -> Array:
 
 
 class Differences:
-    """`step` times the gradient of cell values, at the cells' corners.
+    """D: `step` times the gradient of cell values, at the cells' corners.
 
     Attributes:
         step: The side of a cube of a cell's volume.
@@ -23,7 +24,7 @@ class Differences:
 
     def __init__(self, sides: Array, cells: Sequence[int]) -> None:
         steps = sides / np.array(cells)
-        self.cells, self.step = tuple(cells), float(np.exp(np.log(steps).mean()))
+        self.sides, self.cells, self.step = sides, tuple(cells), float(np.exp(np.log(steps).mean()))
         self.shape = (len(cells), *(n + 1 for n in cells))
         self._scales, self._padded = self.step / steps, np.zeros([n + 2 for n in cells])
 
@@ -44,9 +45,9 @@ class Differences:
             result += scale * (slope[axis][(slice(-1),) * dim] - slope[axis][ahead])
         return result
 
-    def laplacian(self) -> tuple[list[Array], Array]:
-        """The orthonormal sines along each axis that diagonalise DᵀD, and its eigenvalues."""
+    def inverse_laplacian(self, shift: float = 0.0) -> Covariance:
+        """(DᵀD + shift)⁻¹, which the discrete sine transform diagonalises."""
         angles = [np.pi * np.arange(1, n + 1) / (n + 1) for n in self.cells]
         sines = [np.sqrt(2 / (len(x) + 1)) * np.sin(np.outer(np.arange(1, len(x) + 1), x)) for x in angles]
         values = [(2 * scale * np.sin(x / 2)) ** 2 for scale, x in zip(self._scales, angles, strict=True)]
-        return sines, reduce(np.add.outer, values)
+        return Covariance(sines, 1 / (reduce(np.add.outer, values) + shift))

@@ -1,161 +1,160 @@
-"""Gauss-Newton steps on ½|residual|² + β R(a), for every model, instrument and prior."""
+"""Proximal Gauss-Newton steps on ½|residual|²/s² + Σ β R(image), with a backtracking line search."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
-from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import ConvergenceError
-from fem_gelfand.inference.fit import Fit, Residual
-from fem_gelfand.inference.least_squares import LeastSquares, Nudge
-from fem_gelfand.inference.spectrum import Spectrum
-from fem_gelfand.inference.weight import WeightRule
+from fem_gelfand.inference.admm import Admm
+from fem_gelfand.inference.correction import Correction
+from fem_gelfand.inference.gaussian import Gaussian
+from fem_gelfand.inference.modes import Modes, Point
+from fem_gelfand.inference.weight import weights
 
 TOLERANCE = 0.03
-"""Of the relative change of a in the last step."""
-MISLEADING = 4 * TOLERANCE
-"""A Jacobian whose correction moves a step's end by this share is too rough for the steps to settle."""
-NEGLIGIBLE = 0.05
-"""Noise scatters the merit by ½ a determined mode. A step that promises this share of that is tried once."""
+"""The steps have converged when one changes no image by more than this share of its size."""
+REDUCTION = 3
+"""A step aims to divide the residual by no more than this, since its linearisation fails beyond.
+
+The noise's level s is raised to suit, as in Bakushinskii's iteratively regularised Gauss-Newton method.
+"""
+HALVINGS, CORRECTIONS = 7, 3
+"""The most of a step's length, and the most second-order corrections at each length."""
 
 
 @dataclass(frozen=True, eq=False)
-class Iterate:
-    """A coefficient after a step, the same on every rank.
+class Step:
+    """One step, the same on every rank.
 
     Attributes:
-        noise: The factor on the noise in the step; above 1 while the misfit is large.
-        size: The size of a over that factor, as `spectrum` takes it.
-        change: Of a in the step, relative to its size.
-        settled: Whether the step met the stopping rule.
-        stuck: Whether it found no better coefficient, or the misfit is large and has ceased to fall.
-        left: The residual that the step aimed at, if its Jacobian was corrected.
+        point: Where it ended.
+        gaussian: The linearised problem at its start, which gave s and the `weights`.
+        change: Its length over the images' size.
+        converged: Whether it met the stopping rule.
+        failed: Whether it found no better point, and a further step would not either.
     """
 
-    a: Array
-    residual: Residual
-    weight: float
-    noise: float
-    spectrum: Spectrum
-    size: float
-    change: float
-    settled: bool
-    stuck: bool
-    left: Array | None = None
+    point: Point
+    gaussian: Gaussian
+    weights: Array
+    change: float = 0.0
+    converged: bool = False
+    failed: bool = False
 
 
 @dataclass(frozen=True, eq=False)
+class _Direction:
+    """The subproblem's solution less the present point, and the change of the residual that it predicts."""
+
+    change: Array
+    predicted: Array
+    correction: Correction
+    length: float
+
+
 class GaussNewton:
-    """The steps.
+    """Every method is collective.
 
-    Attributes:
-        weight, shares: As `WeightRule` takes them.
+    Args:
+        weight: The user's β for the first image, or None.
     """
 
-    solver: LeastSquares
-    weight: float | None
-    shares: tuple[float, float]
-    comm: MPI.Comm
+    def __init__(self, subproblem: Admm, weight: float | None) -> None:
+        self.subproblem, self._weight = subproblem, weight
+        self._smoothness = [subproblem.priors[0].differences.inverse_laplacian()] * len(subproblem.priors)
 
-    def steps(self, fit: Fit, a: Array, noise: float, final: bool) -> Iterator[Iterate]:
-        """Go on from `a` until settled or stuck. A fit that is not `final` only leads to the next one.
+    def start(self, modes: Modes, m: Array) -> Point:
+        """The point at m, or nearer to 0 if the model cannot follow m."""
+        for _ in range(HALVINGS):
+            with suppress(ConvergenceError):
+                return modes.evaluate(m)
+            m = self.subproblem.clip(m / 2)
+        return modes.evaluate(m)
+
+    def step(self, modes: Modes, here: Point, noise: float, precise: bool) -> Step:
+        """From the point that `modes` last evaluated.
 
         Args:
-            noise: The greatest factor on the noise to begin with.
+            noise: The s of the step before.
+            precise: False for a fit that only leads to the next one.
         """
-        (a, residual), slow, left = self._admissible(fit, a), 0, None
-        while True:
-            # While the misfit is large the linearisation is poor, and a part of it stands in for the noise.
-            noise = min(noise, max(1.0, rms(residual.modes) / 3))
-            yield (now := self._step(fit, a, residual, noise, final, slow, left))
-            if now.settled or now.stuck:
-                return
-            slow = (slow + 1) * _is_slow(residual, now.residual)
-            a, residual, left = now.a, now.residual, now.left
+        least_noise = min(noise, max(1.0, rms(here.residual) / REDUCTION))
+        jacobian = modes.linearise()
+        gaussian = Gaussian.likeliest(
+            jacobian, here.residual + jacobian(here.m), self._smoothness, least_noise
+        )
+        step = Step(here, gaussian, weights(gaussian, self.subproblem.priors, self._weight))
+        tempered = gaussian.noise == least_noise > 1
+        direction = self._direction(modes, step, precise and not tempered)
+        short, before = direction.length <= TOLERANCE, self._objective(step, here.m, here.residual)
+        promised = before - self._objective(
+            step, here.m + direction.change, here.residual - direction.predicted
+        )
 
-    def _admissible(self, fit: Fit, a: Array) -> tuple[Array, Residual]:
-        """`a`, shrunk if the model cannot follow it, and its residual."""
-        for _ in range(8):
-            try:
-                return a, fit.residual(a)
-            except ConvergenceError:
-                a = (a / 2).clip(*self.solver.bounds)
-        return a, fit.residual(a)
-
-    def _step(
-        self,
-        fit: Fit,
-        a: Array,
-        residual: Residual,
-        noise: float,
-        final: bool,
-        slow: int,
-        left: Array | None,
-        safe: bool = False,
-    ) -> Iterate:
-        """`left` is the residual that the last step aimed at, if it is known.
-
-        With `safe`, the Jacobian's product with the present residual is exact: the step goes downhill.
-        """
-        spectrum, solver, prior = fit.linearise(), self.solver, self.solver.prior
-        jacobian, r = spectrum.jacobian, residual.modes
-        rule = WeightRule(self.weight, self.shares, prior, spectrum, a, r, noise)
-        solver.pose(jacobian, r, a)
-        target, twin, weight = solver.solve(a, rule, 5e-3)
-        if final and (noise == 1 or slow):
-            # The minimiser feels the Jacobian by the residual that it leaves: make that product exact.
-            if left is None:
-                left = r if safe else solver.left_over()
-            left = left / max(np.linalg.norm(left), 1e-300)
-            solver.correct(left, fit.gradient(left))
-            rule.keep_share()
-            plain = target
-            # A long step will be followed by another, and need not be precise.
-            target, twin, weight = solver.solve(
-                target, rule, max(4e-4, rms(target - a) / rule.size(target) / 150)
-            )
-            if rms(target - plain) > MISLEADING * rule.size(target):
-                fit.improve()
-            left = solver.left_over() if noise == 1 and not safe else None
-        size = rule.size(target)
-        nudge = Nudge(target, jacobian, self.solver.bounds, size, self.comm)
-        direction = nudge(target, solver.predicted(twin - target), 0.03 * size) - a
-        small = rms(direction) <= TOLERANCE * size + rule.least / 10
-        merit, predicted = r @ r / 2 + weight * prior(a), solver.predicted(direction)
-        promised = merit - (r - predicted) @ (r - predicted) / 2 - weight * prior(a + direction)
-        close = final and noise == 1
-        scatter = spectrum.determined(size).sum() / 2 if close else 0.0
-        for length in 0.5 ** np.arange(3 if promised < scatter else 7):
-            trial, expected = (a + length * direction).clip(*self.solver.bounds), r - length * predicted
-            try:
-                found = fit.residual(trial)
-                # The strongest modes magnify the model's curvature, which a tiny change of a then mends.
-                for _ in range(3):
-                    defect = found.modes - expected
-                    if rms(defect) < 0.3 * noise and (small or defect @ defect < length * promised):
-                        break
-                    trial = nudge(trial, defect, 0.1 * size / noise)
-                    found = fit.residual(trial)
-            except ConvergenceError:
-                continue
-            if small or found.modes @ found.modes / 2 + weight * prior(trial) < merit:
-                steady = noise == 1 or rms(found.modes) / 3 > 0.9 * noise
-                settled = bool(small and steady and rms(found.modes) <= 1.05 * rms(expected) + 0.05)
-                change = rms(trial - a) / max(rms(trial), rms(a), 1e-300)
-                stuck = slow > 1 and _is_slow(residual, found)
-                return Iterate(
-                    trial, found, weight, noise, spectrum, size / noise, change, settled, stuck, left
+        for fraction in 0.5 ** np.arange(HALVINGS):
+            aim = here.residual - fraction * direction.predicted
+            with suppress(ConvergenceError):
+                tolerance = np.inf if short else fraction * promised
+                trial = self._corrected(
+                    modes, here.m + fraction * direction.change, aim, direction, gaussian.noise, tolerance
                 )
-            if close and promised < NEGLIGIBLE * scatter:
-                return Iterate(a, fit.residual(a), weight, noise, spectrum, size, 0.0, True, False)
-        if (news := fit.improve()) or (close and not safe):
-            return self._step(fit, a, fit.residual(a), noise, final, slow, None, safe=not news)
-        settled = bool(close and promised < scatter)
-        return Iterate(a, fit.residual(a), weight, noise, spectrum, size / noise, 0.0, settled, not settled)
+                if short or self._objective(step, trial.m, trial.residual) < before:
+                    eases = tempered and rms(trial.residual) < 0.9 * REDUCTION * least_noise
+                    converged = short and not eases and rms(trial.residual - aim) < gaussian.noise / REDUCTION
+                    return replace(step, point=trial, change=fraction * direction.length, converged=converged)
+            # Noise scatters the objective by about √γ, so a smaller decrease is not worth the search.
+            if fraction * promised < np.sqrt(gaussian.determined.sum()):
+                break
+        step = replace(step, point=modes.evaluate(here.m))
+        if modes.improve():
+            return step
+        converged = bool(promised < gaussian.determined.sum() / 2) and not tempered
+        return replace(step, converged=converged, failed=not converged)
 
+    def _direction(self, modes: Modes, step: Step, precise: bool) -> _Direction:
+        here, gaussian, solver = step.point, step.gaussian, self.subproblem
+        jacobian, free = gaussian.jacobian, np.isfinite(step.weights)
+        least = 1 / (jacobian.norms().max() * np.sqrt(here.m[0].size))  # No smaller image could show.
+        sizes = np.array([max(rms(x), rms(y), least) for x, y in zip(here.m, gaussian.mean, strict=True)])
+        scaled, start = gaussian.noise**2 * step.weights, (free * here.m.T).T
+        target, residual = solver.solve(jacobian, gaussian.data, scaled, sizes, start, TOLERANCE / 6)
 
-def _is_slow(before: Residual, after: Residual) -> bool:
-    """Data that cannot be fitted show as a large misfit that hardly falls."""
-    return rms(after.modes) > max(0.85 * rms(before.modes), 3)
+        def length() -> float:
+            return max(rms(x) / size for x, size in zip(target - here.m, sizes, strict=True))
+
+        if precise and free.any():
+            # With these two products exact, the step goes downhill, and the steps end at the true minimum.
+            both = np.array([here.residual, residual])
+            jacobian = jacobian.corrected(both, modes.gradients(both))
+            data = here.residual + jacobian(here.m)
+            # A long step will be followed by another, and need not be precise.
+            rough, tolerance = target, max(length() / 5, 2 * TOLERANCE) * TOLERANCE / 5
+            target, residual = solver.solve(jacobian, data, scaled, sizes, rough, tolerance)
+            if max(rms(x) / size for x, size in zip(target - rough, sizes, strict=True)) > 4 * TOLERANCE:
+                modes.improve()
+        correction = Correction(jacobian, target, solver.bounds, free * sizes, gaussian.noise)
+        target = solver.clip(target + correction(here.residual - jacobian(target - here.m) - residual))
+        return _Direction(target - here.m, jacobian(target - here.m), correction, length())
+
+    def _corrected(
+        self, modes: Modes, m: Array, aim: Array, direction: _Direction, noise: float, tolerance: float
+    ) -> Point:
+        """Near m, with the residual `aim` to within the noise and a `tolerance` of the objective."""
+        point = modes.evaluate(self.subproblem.clip(m))
+        for _ in range(CORRECTIONS):
+            defect = (point.residual - aim) / noise
+            if rms(defect) < 1 / REDUCTION and defect @ defect < tolerance:
+                break
+            point = modes.evaluate(self.subproblem.clip(point.m + direction.correction(noise * defect)))
+        return point
+
+    def _objective(self, step: Step, m: Array, residual: Array) -> float:
+        """An image of infinite weight pays for being there more than the data can gain."""
+        total = residual @ residual / (2 * step.gaussian.noise**2)
+        for weight, prior, image, flat in zip(
+            step.weights, self.subproblem.priors, m, self.subproblem.clip(0 * m), strict=True
+        ):
+            total += weight * prior(image) if np.isfinite(weight) else 1e100 * rms(image - flat)
+        return float(total)

@@ -1,16 +1,20 @@
-"""What a is likely to look like. A prior knows nothing of the data."""
+"""What an image is likely to look like. A prior knows nothing of the data."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Protocol
 
 import numpy as np
 
-from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import InputError
+from fem_gelfand.inference.covariance import Covariance
 from fem_gelfand.inference.differences import Differences, lengths
+from fem_gelfand.problem.image import Bounds
 
-Bounds = tuple[Array | float, Array | float]
+GRADIENT_ERROR = 0.05
+"""What a user's gradient may be off by, as a share. It passes one that smooths a kink of the value."""
 
 
 class Penalty(Protocol):
@@ -24,13 +28,7 @@ class Penalty(Protocol):
 
 
 class Prior(ABC):
-    """A penalty R(a) as the solver uses it: through its proximal maps, on the differences or on the cells.
-
-    Attributes:
-        degree: R(ca) = c^degree R(a).
-    """
-
-    degree = 1
+    """A penalty R(a) as the solver uses it: through its proximal operators, on differences or on cells."""
 
     def __init__(self, sides: Array, cells: Sequence[int]) -> None:
         self.differences = Differences(sides, cells)
@@ -40,18 +38,22 @@ class Prior(ABC):
         """R(a)."""
 
     @abstractmethod
-    def stiffness(self, a: Array, change: float) -> float:
+    def curvature(self, a: Array, change: float) -> float:
         """About the second derivative of R by one difference, for changes of that size."""
 
-    def least(self, size: float) -> float:
-        """R of a plain coefficient of that size. It bounds the weight where the data show next to nothing."""
-        return self(np.full(self.differences.cells, size))
+    def radial_slope(self, a: Array) -> float:
+        """a·∇R(a), by a central difference: R(a) for a norm, and 2R(a) for a quadratic form."""
+        return (self(1.01 * a) - self(0.99 * a)) / 0.02
 
-    def shrunk(self, slope: Array, step: float) -> Array:
+    def covariance(self, weight: float) -> Covariance | None:
+        """That of the density exp(-weight R), if it is a Gaussian that we know."""
+        return None
+
+    def prox_differences(self, slope: Array, step: float) -> Array:
         """The differences that minimise `step` R plus half their squared distance from `slope`."""
         return slope
 
-    def settled(self, a: Array, step: float, bounds: Bounds) -> Array:
+    def prox_cells(self, a: Array, step: float, bounds: Bounds) -> Array:
         """The same for the cells, within the bounds."""
         return a.clip(*bounds)
 
@@ -62,10 +64,10 @@ class TotalVariation(Prior):
     def __call__(self, a: Array) -> float:
         return float(self._area() * lengths(self.differences(a)).sum())
 
-    def stiffness(self, a: Array, change: float) -> float:
+    def curvature(self, a: Array, change: float) -> float:
         return self._area() / change
 
-    def shrunk(self, slope: Array, step: float) -> Array:
+    def prox_differences(self, slope: Array, step: float) -> Array:
         threshold = step * self._area()
         return slope * (1 - threshold / np.maximum(lengths(slope), threshold))
 
@@ -76,16 +78,18 @@ class TotalVariation(Prior):
 class Smooth(Prior):
     """½∫|∇a|², with a = 0 outside the prism."""
 
-    degree = 2
-
     def __call__(self, a: Array) -> float:
-        return float(self.stiffness(a, 1) * (self.differences(a) ** 2).sum() / 2)
+        return float(self.curvature(a, 1) * (self.differences(a) ** 2).sum() / 2)
 
-    def stiffness(self, a: Array, change: float) -> float:
+    def curvature(self, a: Array, change: float) -> float:
         return self.differences.step ** (a.ndim - 2)
 
-    def shrunk(self, slope: Array, step: float) -> Array:
-        return slope / (1 + step * self.stiffness(slope[0], 1))
+    def prox_differences(self, slope: Array, step: float) -> Array:
+        return slope / (1 + step * self.curvature(slope[0], 1))
+
+    def covariance(self, weight: float) -> Covariance:
+        scale = weight * self.curvature(np.zeros(self.differences.cells), 1)
+        return replace(self.differences.inverse_laplacian(), envelope=scale**-0.5)
 
 
 class Given(Prior):
@@ -95,7 +99,7 @@ class Given(Prior):
         super().__init__(sides, cells)
         self._penalty, self._unit, self._last = penalty, unit, np.zeros(cells)
         self._probe = np.random.default_rng(0).standard_normal(cells)
-        self(self._probe), self._gradient(self._probe)
+        self._check_gradient()
 
     def __call__(self, a: Array) -> float:
         value = np.asarray(self._penalty.value(a * self._unit))
@@ -104,18 +108,19 @@ class Given(Prior):
             raise InputError(f"The prior's `value` gave {shown}. It must give one finite number, 0 or more.")
         return float(value)
 
-    def least(self, size: float) -> float:
-        # A penalty on differences may vanish for a constant.
-        return max(super().least(size), self(size * abs(self._probe)) / len(self._probe), 1e-300)
+    def radial_slope(self, a: Array) -> float:
+        # A penalty may vanish near `a`, such as one on negative values. Noise of a's size then stands in.
+        noise = rms(a) * self._probe
+        return super().radial_slope(a) or super().radial_slope(noise) or 1.0
 
-    def stiffness(self, a: Array, change: float) -> float:
+    def curvature(self, a: Array, change: float) -> float:
         bend = np.vdot(self._gradient(a + change * self._probe) - self._gradient(a), self._probe)
         # A cell has a difference on either side along each axis. A straight penalty has only its slope.
         return max(float(bend) / (2 * a.ndim), 0.01 * self(change * abs(self._probe)) / change, 1e-300) / (
             change * a.size
         )
 
-    def settled(self, a: Array, step: float, bounds: Bounds) -> Array:
+    def prox_cells(self, a: Array, step: float, bounds: Bounds) -> Array:
         from scipy.optimize import fmin_l_bfgs_b  # Slow to import, and only needed here.
 
         scale = float(np.abs(a).max()) or 1.0
@@ -129,6 +134,20 @@ class Given(Prior):
         found = fmin_l_bfgs_b(objective, self._last.ravel() / scale, bounds=limits, m=5, maxiter=6)[0]
         self._last = (scale * found.reshape(a.shape)).clip(*bounds)
         return self._last
+
+    def _check_gradient(self) -> None:
+        """A Taylor test at a random a: along the gradient, and along a random direction."""
+        a, step = self._probe, 1e-3
+        self(a)
+        gradient, other = self._gradient(a), np.random.default_rng(1).standard_normal(a.shape)
+        for direction in (gradient / (rms(gradient) or 1), other):
+            stated = float(np.vdot(gradient, direction))
+            found = (self(a + step * direction) - self(a - step * direction)) / (2 * step)
+            if abs(found - stated) > GRADIENT_ERROR * max(abs(found), float(np.linalg.norm(gradient))):
+                raise InputError(
+                    f"The prior's `gradient` disagrees with its `value`: along one direction the gradient "
+                    f"gives the slope {stated:.4g}, and the value changes at {found:.4g}. Correct one."
+                )
 
     def _gradient(self, a: Array) -> Array:
         gradient = np.asarray(self._penalty.gradient(a * self._unit))

@@ -1,23 +1,23 @@
-"""Stage 2: fit each of a record's bands in turn, with as much of the instrument as the evidence asks for."""
+"""Stage 2: fit each of a record's bands in turn, with the nuisance parameters that the evidence asks for."""
 
 import json
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cached_property
-from itertools import islice
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.forward.model import Model
-from fem_gelfand.inference.evidence import Evidence, Verdict
-from fem_gelfand.inference.fit import Fit
-from fem_gelfand.inference.gauss_newton import GaussNewton, Iterate
-from fem_gelfand.inference.whitening import Whitening
+from fem_gelfand.inference.evidence import weigh_nuisances
+from fem_gelfand.inference.gauss_newton import GaussNewton, Step
+from fem_gelfand.inference.likelihood import Likelihood
+from fem_gelfand.inference.modes import Modes
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.runtime.checkpoint import Checkpoint
 from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.traces.mixed_model import Selection
 
 Band = Callable[[], tuple[Model, Observations]]
 """Builds one fit's model and observations. Waves have several, of rising frequency."""
@@ -25,70 +25,116 @@ Band = Callable[[], tuple[Model, Observations]]
 PASSING_STEPS = 3
 """The most steps on a band that only leads to the next one."""
 MOST_ROUNDS = 4
-"""Of fitting the last band and weighing the instrument's terms again."""
+"""Of fitting the last band and weighing the nuisances again."""
 
 
 @dataclass(frozen=True, eq=False)
-class Refined:
-    """The answer of stage 2, without units, the same on every rank."""
+class Estimate:
+    """The answer of stage 2, without units, the same on every rank.
 
-    iterate: Iterate
+    Attributes:
+        last: The last of the `steps`.
+        likelihood: Its model is no longer usable.
+    """
+
+    last: Step
     steps: int
-    observations: Observations
-    whitening: Whitening
-    verdict: Verdict
-
-    @cached_property
-    def fitted(self) -> dict[str, Array]:
-        """The unknowns of the terms that have a spread, less their centres."""
-        return self.whitening.fitted(self.iterate.residual.whole)
+    likelihood: Likelihood
+    selection: Selection
 
 
-def refine(
-    bands: Sequence[Band],
-    a: Array,
-    method: GaussNewton,
-    max_steps: int,
-    checkpoint: Checkpoint,
-    progress: Progress,
-) -> Refined:
-    """From `a`, or from where the checkpoint left off. Collective."""
-    state, solver, comm = checkpoint.state, method.solver, method.comm
-    first, taken, steps = map(int, state.get("place", (0, 0, 0)))
-    a, noise = state.get("a", a.clip(*solver.bounds)), float(state.get("noise", np.inf))
-    spreads: dict[str, float] = json.loads(str(state.get("spreads", "{}")))
-    if "place" in state:
-        solver.multipliers = [state["slope_multiplier"], state["bound_multiplier"]]
+@dataclass(eq=False)
+class _State:
+    """What a checkpoint keeps.
 
-    def keep(band: int) -> None:
-        slope, bound = solver.multipliers
-        arrays = {"slope_multiplier": slope, "bound_multiplier": bound, "spreads": json.dumps(spreads)}
-        checkpoint.update(a=a, place=(band, taken, steps), noise=noise, **arrays)
+    Attributes:
+        taken, steps: The steps so far on this `band`, and on all.
+        noise: The level that the last step gave the noise.
+        stds: Of the families of nuisance parameters.
+    """
 
-    for band in range(min(first, len(bands) - 1), len(bands)):
-        final = band == len(bands) - 1
+    m: Array
+    band: int
+    taken: int
+    steps: int
+    noise: float
+    stds: dict[str, float]
+
+    @classmethod
+    def load(cls, checkpoint: Checkpoint, m: Array, method: GaussNewton) -> "_State":
+        """A file may lack the axis of the images, and then holds the first image alone."""
+        kept, solver, m = checkpoint.state, method.subproblem, method.subproblem.clip(m)
+        if "place" not in kept:
+            return cls(m, 0, 0, 0, np.inf, {})
+        for array, key in zip(
+            (m, *solver.multipliers), ("a", "slope_multiplier", "bound_multiplier"), strict=True
+        ):
+            values = kept[key].reshape(-1, *array.shape[1:])
+            array[: len(values)] = values
+        band, taken, steps = kept["place"].tolist()
+        return cls(m, band, taken, steps, float(kept["noise"]), json.loads(str(kept.get("spreads", "{}"))))
+
+    def save(self, checkpoint: Checkpoint, method: GaussNewton) -> None:
+        slope, bound = method.subproblem.multipliers
+        arrays = {"slope_multiplier": slope, "bound_multiplier": bound, "spreads": json.dumps(self.stds)}
+        checkpoint.update(a=self.m, place=(self.band, self.taken, self.steps), noise=self.noise, **arrays)
+
+
+@dataclass(frozen=True, eq=False)
+class Stage2:
+    """Every method is collective."""
+
+    method: GaussNewton
+    max_steps: int
+    checkpoint: Checkpoint
+    comm: MPI.Comm
+    progress: Progress
+
+    def __call__(self, bands: Sequence[Band], m: Array) -> Estimate:
+        """From m, or from where the checkpoint left off."""
+        state = _State.load(self.checkpoint, m, self.method)
+        for build in bands[state.band : -1]:
+            with ExitStack() as stack:
+                model, observations = build()
+                stack.callback(model.destroy)
+                self._fit(Likelihood(model, observations, state.stds), state, PASSING_STEPS, False)
+            state.band, state.taken, state.noise = state.band + 1, 0, np.inf
+            state.save(self.checkpoint, self.method)
         with ExitStack() as stack:
-            model, observations = bands[band]()
+            model, observations = bands[-1]()
             stack.callback(model.destroy)
-            for _ in range(MOST_ROUNDS):
-                fit = Fit(model, observations, Whitening(observations, spreads), comm, progress)
-                most = max((max_steps if final else PASSING_STEPS) - taken, 1)
-                for now in islice(method.steps(fit, a, noise, final), most):
-                    a, noise, taken, steps = now.a, now.noise, taken + 1, steps + 1
-                    misfit = rms(now.residual.modes) ** 2
-                    progress.say(f"  step {steps}: χ² a mode {misfit:.3g}, a changed by {now.change:.1%}")
-                    if not (now.settled or now.stuck):
-                        keep(band)
-                if not final:
-                    break
-                verdict = Evidence(model, observations, comm)(now.residual.whole, a, fit.whitening.spreads)
-                if verdict.spreads == fit.whitening.spreads or taken >= max_steps:
-                    break
-                spreads, noise = verdict.spreads, np.inf
-                progress.say(
-                    f"  fitting the instrument's {', '.join(x for x in spreads if spreads[x]) or 'nothing'}"
-                )
-        if not final:
-            taken, noise = 0, np.inf
-            keep(band + 1)
-    return Refined(now, steps, observations, fit.whitening, verdict)
+            return self._fit_with_nuisances(model, observations, state)
+
+    def _fit_with_nuisances(self, model: Model, observations: Observations, state: _State) -> Estimate:
+        modes, rounds = 0, 0
+        while True:
+            likelihood, rounds = Likelihood(model, observations, state.stds), rounds + 1
+            last = self._fit(likelihood, state, self.max_steps, True, modes)
+            modes = len(last.point.residual)
+            selection = weigh_nuisances(likelihood, last.point, modes, self.comm)
+            if (
+                selection.stds == likelihood.whitening.stds
+                or rounds == MOST_ROUNDS
+                or state.taken >= self.max_steps
+            ):
+                return Estimate(last, state.steps, likelihood, selection)
+            del last  # Its Jacobian's memory is needed.
+            state.stds, state.noise = selection.stds, np.inf
+            admitted = ", ".join(name for name, std in state.stds.items() if std)
+            self.progress.say(f"  fitting the instrument's {admitted or 'nothing'}")
+
+    def _fit(
+        self, likelihood: Likelihood, state: _State, most: int, precise: bool, expected: int = 0
+    ) -> Step:
+        modes = Modes(likelihood, self.comm, self.progress, expected)
+        point, images = self.method.start(modes, state.m), " and ".join(likelihood.model.images)
+        while True:
+            step = self.method.step(modes, point, state.noise, precise)
+            point, state.m, state.noise = step.point, step.point.m, step.gaussian.noise
+            state.taken, state.steps = state.taken + 1, state.steps + 1
+            fit = f"χ² a mode {rms(point.residual) ** 2:.3g}"
+            self.progress.say(f"  step {state.steps}: {fit}, {images} changed by {step.change:.1%}")
+            if step.converged or step.failed or state.taken >= most:
+                return step
+            state.save(self.checkpoint, self.method)
+            del step  # Its Jacobian's memory is needed.

@@ -1,57 +1,39 @@
-"""The instrument's unknowns as more noise, so that the fit of a need not carry them."""
+"""The nuisance parameters as more noise, so that the fit of the images need not carry them."""
 
 from collections.abc import Mapping
 
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.problem.observations import Observations, Term
-
-FREE = 1e7
-"""An unknown that may move the data by this many times their noise is as good as free."""
-
-
-def columns(term: Term, curves: Array | slice = slice(None)) -> Array:
-    """(curves, m, unknowns): what each of a shared term's unknowns does to some curves."""
-    assert term.group is not None
-    member = term.group[curves, None] == np.arange(term.group.max() + 1)
-    directions = np.atleast_3d(term.direction[curves])
-    return (directions[:, :, None] * member[:, None, :, None]).reshape(*directions.shape[:2], -1)
+from fem_gelfand.problem.observations import Observations
+from fem_gelfand.traces.mixed_model import FREE
 
 
 class Whitening:
-    """Makes the noise and the terms together independent and of variance 1, on every rank alike.
+    """Makes the noise and the nuisances together independent and of variance 1, on every rank alike.
 
-    Fitting the whitened data is fitting a with the terms' unknowns beside it, under their normal priors.
+    Fitting the whitened data is fitting the images with the nuisance parameters integrated out.
 
     Args:
-        spreads: Standard deviations by the terms' names, in place of their guesses.
+        stds: The families' prior standard deviations by their names, in place of their first ones.
 
     Attributes:
-        within: (curves, m, m): the factor for the terms of each curve.
-        shared: (curves, m, unknowns): orthonormal directions of the shared unknowns, after that factor.
+        within: (curves, m, m): the factor for the parameters that single curves own.
+        shared: (curves, m, parameters): orthonormal directions of the shared ones, after that factor.
         sizes: The standard deviations along them.
     """
 
-    def __init__(self, observations: Observations, spreads: Mapping[str, float]) -> None:
-        shape = observations.data.shape
-        self._terms = observations.terms
-        self.spreads = {t.name: max(t.spread, spreads.get(t.name, t.guess)) for t in self._terms}
-        active = [term for term in self._terms if self.spreads[term.name] > 0]
-        self._own, self._common = ([t for t in active if (t.group is None) == own] for own in (True, False))
-        scaled = [self._scaled(term, term.direction[..., None], 1) for term in self._own]
-        self._own_scales = [scale for _, scale in scaled]
+    def __init__(self, observations: Observations, stds: Mapping[str, float]) -> None:
+        shape, families = observations.data.shape, observations.nuisances
+        self.stds = {f.name: max(f.least_std, stds.get(f.name, f.first_std)) for f in families}
+        active = [(f, self.stds[f.name]) for f in families if self.stds[f.name] > 0]
         self.within = np.broadcast_to(np.eye(shape[1]), (*shape, shape[1]))
-        if scaled:
-            self._own_system = np.linalg.svd(np.concatenate([x for x, _ in scaled], -1), full_matrices=False)
-            left, sizes, _ = self._own_system
+        if own := [_scaled(f.directions, std, 1) for f, std in active if f.group is None]:
+            left, sizes, _ = np.linalg.svd(np.concatenate(own, -1), full_matrices=False)
             self.within = self.within - (left * self.removed(sizes)[:, None]) @ left.swapaxes(1, 2)
-        scaled = [self._scaled(term, self.within @ columns(term), (0, 1)) for term in self._common]
-        self._common_scales = [scale.ravel() for _, scale in scaled]
-        stacked = np.concatenate([np.zeros((*shape, 0)), *(x for x, _ in scaled)], -1)
-        left, self.sizes, self._right = np.linalg.svd(
-            stacked.reshape(observations.data.size, stacked.shape[2]), full_matrices=False
-        )
+        shared = [_scaled(self.within @ f.columns(), std, (0, 1)) for f, std in active if f.group is not None]
+        columns = np.concatenate([np.zeros((*shape, 0)), *shared], -1).reshape(observations.data.size, -1)
+        left, self.sizes, _ = np.linalg.svd(columns, full_matrices=False)
         self.shared = left.reshape(*shape, len(self.sizes))
 
     def __call__(self, values: Array, transpose: bool = False) -> Array:
@@ -61,27 +43,12 @@ class Whitening:
         values = values - self.shared @ (self.removed(self.sizes) * np.tensordot(values, self.shared, 2))
         return np.einsum("cij,cj->ci", self.within, values) if transpose else values
 
-    def fitted(self, residual: Array) -> dict[str, Array]:
-        """The most likely unknowns of each term that has a spread, less its centre."""
-        found = {}
-        along = np.tensordot(np.einsum("cij,cj->ci", self.within, residual), self.shared, 2)
-        unknowns = (along * self.sizes / (1 + self.sizes**2)) @ self._right
-        for term, scale in zip(self._common, self._common_scales, strict=True):
-            found[term.name], unknowns = scale * unknowns[: len(scale)], unknowns[len(scale) :]
-            residual = residual - columns(term) @ found[term.name]
-        if self._own:
-            left, sizes, right = self._own_system
-            own = np.einsum("cik,ci,ck,ckq->qc", left, residual, sizes / (1 + sizes**2), right)
-            for term, scale, values in zip(self._own, self._own_scales, own, strict=True):
-                found[term.name] = scale.ravel() * values
-        return found
-
-    def _scaled(self, term: Term, directions: Array, over: int | tuple[int, ...]) -> tuple[Array, Array]:
-        sizes = np.sqrt((directions**2).sum(over, keepdims=True))
-        scale = np.minimum(self.spreads[term.name], FREE / np.where(sizes > 0, sizes, FREE))
-        return directions * scale, scale
-
     @staticmethod
     def removed(sizes: Array) -> Array:
-        """The share that whitening takes from a direction in which the terms are `sizes` times the noise."""
+        """The share that whitening takes from a direction in which nuisances are `sizes` times the noise."""
         return 1 - 1 / np.hypot(1, sizes)
+
+
+def _scaled(directions: Array, std: float, over: int | tuple[int, ...]) -> Array:
+    sizes = np.sqrt((directions**2).sum(over, keepdims=True))
+    return directions * np.minimum(std, 10 * FREE / np.where(sizes > 0, sizes, FREE))

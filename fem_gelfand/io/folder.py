@@ -18,8 +18,20 @@ from fem_gelfand.io import atomic, keys, npz, vtk
 
 FILES = ("result.npz", "summary.json", "result.vtk", "survey.vtk", "body.vtk", "result.png")
 AXES = ("x1", "x2", "x3")
-MAPS = ("a", "a_convex", "resolution")
-ARRAYS = (*AXES, *MAPS, "gradient_norms", "sources", "points", "body_vertices", "body_facets", "inside")
+IMAGES = ("a", "speed", "diffusivity")
+MAPS = (*IMAGES, *(f"{name}_std" for name in IMAGES), "background", "a_convex", "resolution")
+ERRORS = tuple(f"{name}_{part}" for name in IMAGES for part in ("errors", "bounds"))
+ARRAYS = (
+    *AXES,
+    *MAPS,
+    *ERRORS,
+    "gradient_norms",
+    "sources",
+    "points",
+    "body_vertices",
+    "body_facets",
+    "inside",
+)
 
 
 def prepare_folder(folder: str | Path) -> None:

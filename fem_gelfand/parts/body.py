@@ -1,10 +1,7 @@
 """The parts of a record that was taken in a bounded body."""
 
-from functools import partial
-
 import numpy as np
 from mpi4py import MPI
-from scipy import ndimage
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
@@ -17,10 +14,10 @@ from fem_gelfand.forward.body_plan import Plan, plan
 from fem_gelfand.forward.body_terms import with_body_terms
 from fem_gelfand.forward.model import Model
 from fem_gelfand.parts.parts import Parts
+from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.problem.result import Outline
-from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.heat import read_heat
@@ -32,10 +29,6 @@ MARGIN = 1.1
 """The model runs this much past the record, since the clock may be off."""
 LIMIT = 1e5
 """The signal-to-noise ratio at which the error of z between the model's times equals the noise."""
-SHARES = {2: (2.0, 2.0), 3: (10.0, 10.0)}
-"""Of the rule for the prior's weight. docs/bodies.md says on what they were chosen."""
-CONTACT = 2.0
-"""A feature may be a fibre's fault if its peak is within so many cells of it, and its centre twice that."""
 
 
 def body_parts(
@@ -80,32 +73,15 @@ def body_parts(
     return Parts(
         record,
         cells,
+        (Image.coefficient(record.unit),),
         [build],
         "`diffusivity`, `background`, `leakage` or the body",
-        SHARES[len(cells)],
         no_convexification="it needs an unbounded medium, and this is a body",
         body=Outline(*found.body.surface(), inside),
-        doubts=partial(_doubts, survey),
         identity={"body": found.body.digest()},
         summary={"body": summary},
         warnings=_warnings(found, error, measured),
     )
-
-
-def _doubts(survey: Survey, a: Array) -> list[str]:
-    """A warning if the strongest feature of a refined coefficient lies right under a fibre."""
-    if not a[peak := np.unravel_index(abs(a).argmax(), a.shape)]:
-        return []
-    regions = ndimage.label(a / a[peak] > 0.5)[0]
-    centre = np.argwhere(regions == regions[peak]).mean(0)
-    fibres = (np.r_[survey.sources, survey.points] - survey.prism.lower) / survey.prism.sides * a.shape - 0.5
-    to_peak, to_centre = cdist([peak, centre], fibres)
-    if not ((to_peak <= CONTACT) & (to_centre <= 2 * CONTACT)).any():
-        return []
-    return [
-        "The strongest feature lies right under a fibre, so do not trust the picture: it may show only "
-        "noise, or a change in that fibre's contact with the body."
-    ]
 
 
 def _times(data: Measurements) -> tuple[float, float]:

@@ -6,6 +6,7 @@ from fem_gelfand.forward.heat import HeatModel, resolution_for
 from fem_gelfand.forward.model import Model
 from fem_gelfand.forward.ratio_space import Clock
 from fem_gelfand.parts.parts import Parts
+from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.runtime.parallel import on_root
@@ -24,10 +25,4 @@ def heat_parts(
         model = HeatModel(record.survey, cells, clock, resolution, comm)
         return model, record.observations(model.interpolation, limit)
 
-    # Where the data determine hundreds of modes, more of them concern cells that the prior holds at zero.
-    most = 2.0 if data.prism.dim == 2 else 1.0
-    # The more sources, the better the data tell an intricate shape from a blob, if the prior lets them.
-    count = len(record.survey.sources)
-    # In the paper's own experiment, one source with Neumann data, easing the prior lost more than it won.
-    shares = most if count == 1 and record.survey.slopes.any() else max(1 / count, most / 4), most
-    return Parts(record, cells, [band], "`diffusivity` or `background`", shares)
+    return Parts(record, cells, (Image.coefficient(record.unit),), [band], "`diffusivity` or `background`")

@@ -5,11 +5,13 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Protocol
 
-from fem_gelfand.base.arrays import Array
+import numpy as np
+
 from fem_gelfand.convexification.coverage import obstacle
-from fem_gelfand.inference.priors import NAMED, Given, Penalty, Prior
+from fem_gelfand.inference.priors import NAMED, Given, Penalty, Prior, TotalVariation
 from fem_gelfand.inference.stage import Band
-from fem_gelfand.problem.result import Outline
+from fem_gelfand.problem.image import Bounds, Image
+from fem_gelfand.problem.result import Outline, Reconstruction
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.trace_fits import TraceFits
 
@@ -38,23 +40,23 @@ class Parts:
     """What the two stages work from.
 
     Attributes:
-        cells: The shape of a.
+        cells: The shape of an image.
+        images: The unknown fields, in the order in which the models take them.
         bands: They build stage 2's models and observations, in the order of fitting.
         medium: The keys of the record that describe the medium, for a warning.
-        shares: The range of the rule for the prior's weight.
         no_convexification: Why stage 1 cannot apply, where that is known without its fits.
-        doubts: From the final a, without units, to warnings that only this kind of record knows.
+        finish: Adds to the result of stage 2 what only this kind of record knows.
         identity: What the result depends on beside the record and the settings, for the checkpoint.
     """
 
     record: Record
     cells: tuple[int, ...]
+    images: tuple[Image, ...]
     bands: Sequence[Band]
     medium: str
-    shares: tuple[float, float] = (1.0, 1.0)
     no_convexification: str = ""
     body: Outline | None = None
-    doubts: Callable[[Array], list[str]] = lambda a: []
+    finish: Callable[[Reconstruction], Reconstruction] = lambda result: result
     identity: dict[str, Any] = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
@@ -67,8 +69,19 @@ class Parts:
         """Empty if stage 1 applies."""
         return self.no_convexification or obstacle(self.fits) or ""
 
-    def prior(self, choice: str | Penalty) -> Prior:
-        sides = self.record.survey.prism.sides
+    def priors(self, choice: str | Penalty) -> list[Prior]:
+        """One for each image. A user's own is for the first: it gets a in the data's units."""
+        grid = self.record.survey.prism.sides, self.cells
         if isinstance(choice, str):
-            return NAMED[choice](sides, self.cells)
-        return Given(sides, self.cells, choice, self.record.unit)
+            return [NAMED[choice](*grid) for _ in self.images]
+        unit = self.record.unit if self.images[0].name == "a" else 1.0
+        return [Given(*grid, choice, unit), *(TotalVariation(*grid) for _ in self.images[1:])]
+
+    def bounds(self, limits: tuple[float, float]) -> list[Bounds]:
+        """Of each image's parameter, for the user's limits on a. Outside a body they hold it at 0."""
+        of_a = limits[0] / self.record.unit, limits[1] / self.record.unit
+        pairs = [of_a if image.name == "a" else image.bounds for image in self.images]
+        if self.body is None:
+            return pairs
+        inside = self.body.inside
+        return [(np.where(inside, low, 0.0), np.where(inside, high, 0.0)) for low, high in pairs]

@@ -1,11 +1,13 @@
 """From a record to its parts. Each kind of record imports only its own."""
 
+from collections.abc import Iterable
 from typing import Any
 
 from mpi4py import MPI
 
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_experiment
+from fem_gelfand.io.folder import IMAGES
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.runtime.progress import Progress
@@ -28,6 +30,22 @@ def check_record(data: object) -> None:
         raise InputError(f"The inversion cannot use {UNUSABLE[keys[0]]}.")
 
 
+def check_images(images: object, data: Measurements, body: Any) -> tuple[str, ...] | None:
+    """The names of the images to fit, in their fixed order; None stays."""
+    if images is None:
+        return None
+    names = [images] if isinstance(images, str) else list(images) if isinstance(images, Iterable) else []
+    if not names or any(name not in IMAGES for name in names):
+        raise InputError(f"`images` is {images!r}. Choose one or more of: {', '.join(IMAGES)}.")
+    if "speed" in names and data.kind != "wave":
+        raise InputError("Only waves have a `speed` to image, and these are heat data. Leave it out.")
+    if "diffusivity" in names and (data.kind != "heat" or (body is None and not data.in_body)):
+        raise InputError(
+            "The `diffusivity` is imaged only for heat in a body. Give the body, or leave it out."
+        )
+    return tuple(name for name in IMAGES if name in names)
+
+
 def pick_parts(
     data: Measurements,
     body: Any,
@@ -36,8 +54,13 @@ def pick_parts(
     first_time: float,
     comm: MPI.Comm,
     progress: Progress,
+    images: tuple[str, ...] | None = None,
 ) -> Parts:
-    """Read the record with its instrument. Collective."""
+    """Read the record with its instrument. Collective.
+
+    Args:
+        images: From `check_images`; None for the default of the record's kind.
+    """
     cells = data.prism.counts(per_length or CELLS[data.prism.dim], least=4)
     if body is not None or data.in_body:
         from fem_gelfand.parts.body import body_parts

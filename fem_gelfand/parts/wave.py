@@ -9,6 +9,7 @@ from fem_gelfand.forward.model import Model
 from fem_gelfand.forward.wave import WaveModel
 from fem_gelfand.inference.stage import Band
 from fem_gelfand.parts.parts import Parts
+from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.runtime.parallel import on_root
@@ -31,7 +32,14 @@ def wave_parts(
     """Collective."""
     record = on_root(comm, lambda: read_wave(data, fit_amplitude, first_time))
     bands = _bands(record, cells, comm, progress)
-    return Parts(record, cells, bands, "`speed` or the pulse", no_convexification=record.no_stage_1)
+    return Parts(
+        record,
+        cells,
+        (Image.coefficient(record.unit),),
+        bands,
+        "`speed` or the pulse",
+        no_convexification=record.no_stage_1,
+    )
 
 
 def _bands(record: WaveRecord, cells: tuple[int, ...], comm: MPI.Comm, progress: Progress) -> list[Band]:

@@ -7,6 +7,7 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import Prism
+from fem_gelfand.problem.uncertainty import Errors
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +40,10 @@ class Reconstruction:
         warnings: Plain sentences on why the picture may not be trusted.
         sources, points: (S, n) and (P, n): where the record's sources and sensors are.
         body: None in an unbounded medium.
+        speed: c, on the axes, where it is imaged.
+        diffusivity, background: D and b, on the axes, in a body.
+        a_std, speed_std, diffusivity_std: The standard deviation of each fitted image's error.
+        errors: What `Result.interval` and `Result.samples` draw on, by the image's name.
     """
 
     axes: tuple[Array, ...]
@@ -52,6 +57,13 @@ class Reconstruction:
     sources: Array | None = None
     points: Array | None = None
     body: Outline | None = None
+    speed: Array | None = None
+    diffusivity: Array | None = None
+    background: Array | None = None
+    a_std: Array | None = None
+    speed_std: Array | None = None
+    diffusivity_std: Array | None = None
+    errors: dict[str, Errors] = field(default_factory=dict)
 
     @property
     def prism(self) -> Prism:
@@ -84,6 +96,22 @@ def fit_in_words(result: Reconstruction) -> list[str]:
         ],
     }
     return [f"{subject}: {'; '.join(found)}." for subject, found in facts.items() if found]
+
+
+def features_in_words(result: Reconstruction) -> list[str]:
+    """A sentence on each feature that stands out of its uncertainty, with 90% intervals."""
+    if "features" not in result.summary:
+        return []
+
+    def shown(value: float, interval: list[float]) -> str:
+        return f"{value:.3g} ± {(interval[1] - interval[0]) / 2:.2g}"
+
+    return [
+        f"Feature of {x['image']} at ({', '.join(map(shown, x['centre'], x['centre_interval']))}): "
+        f"size {shown(x['size'], x['size_interval'])}, "
+        f"integral {shown(x['integral'], x['integral_interval'])}."
+        for x in result.summary["features"]
+    ] or ["No feature stands out of its uncertainty."]
 
 
 def _extent(values: Array) -> str:

@@ -89,3 +89,21 @@ def joined(comm: MPI.Comm, part: Array) -> Array:
 def share(count: int, rank: int, size: int) -> slice:
     """One rank's part of `count` items."""
     return slice(count * rank // size, count * (rank + 1) // size)
+
+
+def blocks(count: int, size: int) -> Iterator[slice]:
+    """`count` items, `size` at a time."""
+    return (slice(first, min(first + size, count)) for first in range(0, count, size))
+
+
+def transposed_shares(comm: MPI.Comm, rows: Array, count: int) -> Array:
+    """From each rank's `share` of a matrix's `count` rows to its share of the columns."""
+    if comm.size == 1:
+        return rows
+    ranks = range(comm.size)
+    sent = [rows[:, share(rows.shape[1], rank, comm.size)] for rank in ranks]
+    heights = np.diff([count * rank // comm.size for rank in (*ranks, comm.size)])
+    columns = np.empty((count, sent[comm.rank].shape[1]), rows.dtype)
+    flat = np.concatenate([part.ravel() for part in sent])
+    comm.Alltoallv((flat, [part.size for part in sent]), (columns, heights * columns.shape[1]))
+    return columns

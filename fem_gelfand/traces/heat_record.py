@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fem_gelfand.base.arrays import Array, rms
-from fem_gelfand.problem.observations import Observations, Term
+from fem_gelfand.problem.observations import Nuisance, Observations
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.time_modes import TimeModes
 from fem_gelfand.problem.trace_fits import TraceFits
@@ -126,7 +126,7 @@ class HeatRecord:
         found = fit.unknowns.shared[0, DARK] or fit.unknowns.spreads[DARK]
         return bool(found or fit.noise.shot or fit.noise.floor > 1e-9)
 
-    def _terms(self, data: Array, directions: Array) -> tuple[Array, tuple[Term, ...]]:
+    def _terms(self, data: Array, directions: Array) -> tuple[Array, tuple[Nuisance, ...]]:
         """The terms, and the data with each source's strength counted from their mean."""
         fit, units, sources = self.fit, self.units, self.survey.pairs[:, 0]
         shared, spreads = fit.unknowns.shared[[shot.curves[0] for shot in self.shots]], fit.unknowns.spreads
@@ -136,21 +136,23 @@ class HeatRecord:
             # An error of the medium is the same in both runs, and cancels.
             directions[..., [DIFFUSIVITY, BACKGROUND]] = 0
 
-        def common(name: str, kind: int, unit: float, most: float = np.inf, cause: str = "") -> Term:
+        def common(name: str, kind: int, unit: float, most: float = np.inf, cause: str = "") -> Nuisance:
             """What the fit took out stays free."""
             found = 0.0 if kind == BACKGROUND else float(shared[0, kind])
             centre = {GAIN: strength, DIFFUSIVITY: diffusivity, BACKGROUND: units.background}.get(
                 kind, found * unit
             )
             spread = np.inf if found or (kind == GAIN and units.free_amplitude) else 0.0
-            return Term(name, directions[..., kind] / unit, 0 * sources, centre, spread, most * unit, cause)
+            return Nuisance(
+                name, directions[..., kind] / unit, 0 * sources, centre, spread, most * unit, cause
+            )
 
-        def own(name: str, kind: int, unit: float, most: float = np.inf, cause: str = "") -> Term:
+        def own(name: str, kind: int, unit: float, most: float = np.inf, cause: str = "") -> Nuisance:
             """Stage 2 weighs a sample of the curves, and so may not drop what single curves have shown."""
             least, guess = spreads[kind] / 2, spreads[kind]
             if kind == GAIN:
                 least, guess = least * (not fit.gain_hint), max(guess, fit.drifts * fit.size / 3)
-            return Term(
+            return Nuisance(
                 name, directions[..., kind] / unit, None, 0.0, least * unit, most * unit, cause, guess * unit
             )
 
@@ -165,7 +167,7 @@ class HeatRecord:
         if len(shared) > 1:
             strengths = shared[:, GAIN] - strength
             data = data + directions[..., GAIN] * strengths[sources, None]
-            terms.append(Term("log_strengths", directions[..., GAIN], sources, guess=rms(strengths)))
+            terms.append(Nuisance("log_strengths", directions[..., GAIN], sources, first_std=rms(strengths)))
         if self._may_have_dark():
             terms += [common("dark", DARK, fit.scale), own("darks", DARK, fit.scale)]
         if spreads[DISTANCE] or fit.model.walls is not None:

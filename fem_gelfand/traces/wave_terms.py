@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.problem.observations import Term
+from fem_gelfand.problem.observations import Nuisance
 from fem_gelfand.traces.wave_pulse import DirectWave, gaussian
 from fem_gelfand.traces.wave_record import Record
 
@@ -20,7 +20,7 @@ MOST_BUMPS = 40
 
 def wave_terms(
     record: Record, top: float, mean: sparse.csr_array, source: Array, tested: Callable[[Array], Array]
-) -> tuple[Term, ...]:
+) -> tuple[Nuisance, ...]:
     """The families of unknowns. The record itself stands in for the wave that they change.
 
     Args:
@@ -39,13 +39,13 @@ def wave_terms(
     # Of the direct wave alone, or this would also mimic the finest detail of a.
     wider = tested(np.gradient(record.slope, step, axis=0)) * record.width**2
 
-    def common(name: str, direction: Array, centre: float, most: float, cause: str) -> Term:
+    def common(name: str, direction: Array, centre: float, most: float, cause: str) -> Nuisance:
         """What the first arrivals have shown is free."""
-        return Term(name, direction, shared, centre, np.inf if centre else 0.0, most, cause)
+        return Nuisance(name, direction, shared, centre, np.inf if centre else 0.0, most, cause)
 
-    def own(name: str, direction: Array, values: Array, error: float, most: float, cause: str) -> Term:
+    def own(name: str, direction: Array, values: Array, error: float, most: float, cause: str) -> Nuisance:
         # A receiver's error is the mean of its sensors'.
-        return Term(
+        return Nuisance(
             name, direction, None, mean @ values, error * np.sqrt(np.divide(*mean.shape)), most, cause
         )
 
@@ -53,7 +53,7 @@ def wave_terms(
     strengths, lag = np.log(abs(found.strengths[heard])), LINEAR * record.width
     gains, delays, offsets = found.gains, found.delays, found.offsets
     terms = [
-        Term("log_amplitude", gain, groups, strengths, np.inf if found.free or strengths.any() else 0.0),
+        Nuisance("log_amplitude", gain, groups, strengths, np.inf if found.free or strengths.any() else 0.0),
         common("delay", delay, found.delay * stated, lag * second, "the zero of time is wrong by {}"),
         common("log_speed", speed, np.log(found.speed), lag / 2, "`speed` is wrong by the share {}"),
         common(
@@ -84,7 +84,9 @@ def wave_terms(
     if record.pulses[0].measured:
         groups = groups * (record.pulses[0] is not record.pulses[-1])
         cause = "`response` is not the source's pulse: its spectrum errs by about {} of its peak"
-        terms.append(Term("pulse_error", _bumps(record, top, ages, tested), groups, most=LINEAR, cause=cause))
+        terms.append(
+            Nuisance("pulse_error", _bumps(record, top, ages, tested), groups, most=LINEAR, cause=cause)
+        )
     return tuple(terms)
 
 

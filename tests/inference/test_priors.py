@@ -1,13 +1,13 @@
 import bridge
 import numpy as np
 import pytest
+from fem_gelfand.inference.least_squares import LeastSquares
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks import reference
-from fem_gelfand.inference.least_squares import LeastSquares
 from fem_gelfand.inference.priors import Given, Smooth, TotalVariation
 
 SELF = MPI.COMM_SELF

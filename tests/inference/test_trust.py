@@ -2,11 +2,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from fem_gelfand.inference.spectrum import Spectrum
 from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks import reference
-from fem_gelfand.inference.spectrum import Spectrum
 from fem_gelfand.traces.empty import empty_response
 
 SELF = MPI.COMM_SELF

@@ -1,0 +1,53 @@
+"""Products of the Jacobian with random images, which show its range without forming it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.forward.model import Model
+from fem_gelfand.runtime.parallel import blocks
+
+BLOCK = 32
+"""Curves whose rows of the Jacobian are formed at once."""
+
+
+@dataclass(frozen=True, eq=False)
+class Sketch:
+    """J Ω/√k for k random images Ω, so that its Gram matrix estimates J Jᵀ. No method is collective.
+
+    Each column of Ω is a product of one normal factor an axis (a Khatri-Rao sketch), so that its cells are
+    uncorrelated.
+
+    Attributes:
+        scales: The standard deviation of each image's cells.
+    """
+
+    model: Model
+    count: int
+    scales: Array
+
+    def __call__(self, curves: Array, weights: Array) -> Array:
+        """(curves, j, k), for sums (curves, j, K) of some curves' outputs."""
+        sketch = np.zeros((*weights.shape[:2], self.count))
+        for some in blocks(len(curves), BLOCK):
+            for image, part in enumerate(self.by_image(curves[some], weights[some])):
+                # The images share the factors, and the shift keeps them uncorrelated.
+                sketch[some] += self.scales[image] / np.sqrt(self.count) * np.roll(part, image, -1)
+        return sketch
+
+    def by_image(self, curves: Array, weights: Array) -> list[Array]:
+        """Without the scales."""
+        rng = np.random.default_rng(0)
+        factors = [rng.standard_normal((cells, self.count), np.float32) for cells in self.model.shape]
+        return np.split(self.model.sketch(curves, weights, factors), len(self.scales), -1)
+
+
+def equal_scales(model: Model, operator: Array) -> Array:
+    """Those at which all images move the data alike, by a small sketch. The first is 1."""
+    if len(model.images) == 1:
+        return np.ones(1)
+    curves = np.unique(np.linspace(0, len(operator) - 1, BLOCK).astype(int))
+    parts = Sketch(model, BLOCK, np.ones(len(model.images))).by_image(curves, operator[curves])
+    norms = np.array([np.linalg.norm(part.astype(float)) for part in parts])
+    return norms[0] / norms
