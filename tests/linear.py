@@ -9,7 +9,7 @@ CURVES, WIDTH, SHAPE = 60, 6, (5, 4)
 
 
 class Linear(Model):
-    shape, most_modes = SHAPE, 30
+    shape = SHAPE
 
     def __init__(self, seed=0):
         rng = np.random.default_rng(seed)

@@ -73,8 +73,8 @@ class Gaussian:
         noise: float,
     ) -> "Gaussian":
         gram = np.zeros((jacobian.modes, jacobian.modes))
-        for image in np.flatnonzero(variances):
-            gram += variances[image] / noise**2 * jacobian.gram(int(image), covariances[image])
+        for image in np.flatnonzero(variances).tolist():
+            gram += variances[image] / noise**2 * jacobian.gram(image, covariances[image])
         powers, axes = np.linalg.eigh(gram)
         return cls(jacobian, data, covariances, variances, noise, powers.clip(0), axes)
 
@@ -97,8 +97,8 @@ class Gaussian:
             )
             evidence -= DECISIVE * np.count_nonzero(shares)
             if not best or evidence > best[0][0]:
-                scaled = {"variances": ratio * variance * found.variances, "powers": ratio * found.powers}
-                best[:] = [(evidence, replace(found, noise=variance**0.5, **scaled))]
+                variances, powers = ratio * variance * found.variances, ratio * found.powers
+                best[:] = [(evidence, replace(found, variances=variances, noise=variance**0.5, powers=powers))]
             return -evidence
 
         for shares in (np.zeros(count), *np.eye(count)):
@@ -161,14 +161,8 @@ class Gaussian:
         jacobian, felt = self.jacobian, self.powers > NEGLIGIBLE
         whitening = self.axes[:, felt].T / (self.noise * np.sqrt(1 + self.powers[felt, None]))
         diagonal = np.zeros(np.prod(jacobian.shape[1:]))
-        first = [
-            (cells, (whitening @ slab).astype(np.float32)) for cells, slab in jacobian.slabs(image, left)
-        ]
-        second = (
-            (x for _, x in first)
-            if right is left
-            else (whitening @ x for _, x in jacobian.slabs(image, right))
-        )
-        for (cells, one), other in zip(first, second, strict=True):
+        first = [(cells, (whitening @ x).astype(np.float32)) for cells, x in jacobian.slabs(image, left)]
+        second = iter(first) if right is left else ((c, whitening @ x) for c, x in jacobian.slabs(image, right))
+        for (cells, one), (_, other) in zip(first, second, strict=True):
             diagonal[cells] = np.einsum("ij,ij->j", one, other, dtype=float)
         return total(jacobian.comm, diagonal).reshape(jacobian.shape[1:])

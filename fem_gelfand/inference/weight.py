@@ -19,7 +19,7 @@ def weights(gaussian: Gaussian, priors: Sequence[Prior], given: float | None) ->
         given: The user's β for the first image.
     """
     found = np.full(len(priors), np.inf)
-    for b in np.flatnonzero(gaussian.variances):
+    for b in np.flatnonzero(gaussian.variances).tolist():
         found[b] = FACTOR * gaussian.determined[b] / priors[b].radial_slope(gaussian.mean[b])
     if given is not None:
         found[0] = given

@@ -101,7 +101,8 @@ class MixedModel:
     def gram(self, values: Array) -> Array:
         """The products of all shared columns."""
         columns = self.spread_out(values)
-        return (columns.T @ columns).toarray() if sparse.issparse(columns) else columns.T @ columns
+        product = columns.T @ columns
+        return product if isinstance(product, np.ndarray) else product.toarray()
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,8 @@
 import bridge
 import numpy as np
 import pytest
-from fem_gelfand.inference.least_squares import LeastSquares
+from fem_gelfand.inference.admm import Admm
+from fem_gelfand.inference.jacobian import Jacobian
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
@@ -41,12 +42,12 @@ def test_the_smooth_prior_of_a_sine_is_half_its_energy():
 @given(seed=st.integers(0, 99), cells=st.sampled_from([(6, 5), (4, 3, 3)]), low=st.sampled_from([-np.inf, 0]))
 def test_no_change_within_the_bounds_improves_on_the_solution(name, seed, cells, low):
     rng, prior = np.random.default_rng(seed), PRIORS[name](np.ones(len(cells)), cells)
-    jacobian, solver = 3 * rng.standard_normal((12, np.prod(cells))), LeastSquares(prior, (low, 1.0), SELF)
-    data, start = jacobian @ rng.uniform(-1, 2, np.prod(cells)), rng.uniform(0, 1, cells)
+    jacobian = 3 * rng.standard_normal((12, np.prod(cells)), np.float32)
+    data, start = jacobian @ rng.uniform(-1, 2, np.prod(cells)), rng.uniform(0, 1, (1, *cells))
     # It is posed with a wrong first row, and then corrected.
-    solver.pose(np.r_[0 * jacobian[:1], jacobian[1:]], data - jacobian @ start.ravel(), start)
-    solver.correct(np.eye(12)[0], jacobian[0])
-    a = solver.solve(start, lambda *_: (5.0, 1.0), 1e-6)[0]
+    rough = Jacobian(np.r_[0 * jacobian[:1], jacobian[1:]], 12, start.shape, SELF)
+    posed = rough.corrected(np.eye(1, 12), jacobian[:1].reshape(1, *start.shape))
+    a = Admm([prior], [(low, 1.0)]).solve(posed, data, np.array([5.0]), np.ones(1), start, 1e-6)[0][0]
 
     def objective(a):
         return ((jacobian @ a.ravel() - data) ** 2).sum() / 2 + 5 * prior(a)
@@ -59,11 +60,22 @@ def test_no_change_within_the_bounds_improves_on_the_solution(name, seed, cells,
 def test_the_residual_that_is_left_balances_the_prior_however_strong_the_modes():
     rng, prior = np.random.default_rng(0), Smooth(np.ones(2), (12, 12))
     jacobian = np.geomspace(1e5, 1e-2, 40)[:, None] * rng.standard_normal((40, 144))
-    solver, zero = LeastSquares(prior, (-np.inf, np.inf), SELF), np.zeros((12, 12))
-    solver.pose(jacobian, jacobian @ rng.uniform(size=144) + rng.standard_normal(40), zero)
-    a = solver.solve(zero, lambda *_: (5.0, 1.0), 1e-3)[0]
-    pull = 5 * prior.differences.transposed(prior.differences(a)).ravel()
-    assert np.linalg.norm(solver.left_over() @ jacobian - pull) < 0.02 * np.linalg.norm(pull)
+    posed = Jacobian(jacobian.astype(np.float32), 40, (1, 12, 12), SELF)
+    data, zero = posed(rng.uniform(size=posed.shape)) + rng.standard_normal(40), np.zeros(posed.shape)
+    m, residual = Admm([prior], [(-np.inf, np.inf)]).solve(posed, data, np.array([5.0]), np.ones(1), zero, 1e-3)
+    pull = 5 * prior.differences.transposed(prior.differences(m[0]))
+    assert np.linalg.norm(posed.transposed(residual) - pull) < 0.02 * np.linalg.norm(pull)
+
+
+def test_two_images_get_their_own_weights_and_one_of_infinite_weight_stays():
+    rng, prior = np.random.default_rng(0), Smooth(np.ones(2), (4, 4))
+    matrix, data = rng.standard_normal((20, 32), np.float32), rng.standard_normal(20)
+    posed, solver = Jacobian(matrix, 20, (2, 4, 4), SELF), Admm([prior] * 2, [(-np.inf, np.inf)] * 2)
+    laplacian = np.linalg.inv(prior.differences.inverse_laplacian()(np.eye(16).reshape(16, 4, 4)).reshape(16, 16))
+    for weights in ([3.0, 0.5], [3.0, np.inf]):
+        m = solver.solve(posed, data, np.array(weights), np.ones(2), np.zeros(posed.shape), 1e-7)[0]
+        system = matrix.T @ matrix + np.kron(np.diag(np.minimum(weights, 1e12)), laplacian)
+        np.testing.assert_allclose(m.ravel(), np.linalg.solve(system, data @ matrix), atol=1e-5)
 
 
 def test_the_smooth_prior_suits_a_smooth_bump_better():
@@ -92,6 +104,9 @@ def broken(**methods):
         (broken(value=lambda _, a: -1.0), "0 or more"),
         (broken(gradient=lambda _, a: a.ravel()), "`gradient` has shape"),
         (broken(gradient=lambda _, a: a * np.nan), "NaN"),
+        (broken(gradient=lambda _, a: 2 * a), "`gradient` disagrees with its `value`"),
+        (broken(gradient=lambda _, a: 0 * a), "`gradient` disagrees with its `value`"),
+        (broken(gradient=lambda _, a: a.T), "`gradient` disagrees with its `value`"),
     ],
 )
 def test_what_is_no_prior_is_refused_with_the_cause(prior, cause):

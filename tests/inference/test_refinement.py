@@ -6,7 +6,7 @@ import pytest
 
 import fem_gelfand as fg
 from benchmarks import reference, shapes
-from fem_gelfand.forward.heat import MODES
+from fem_gelfand.inference import compression
 from fem_gelfand.inference.gauss_newton import TOLERANCE
 from fem_gelfand.inference.priors import TotalVariation
 
@@ -53,7 +53,7 @@ def test_a_given_weight_is_used_and_smooths():
 def test_a_checkpoint_from_another_compression_is_resumed(tmp_path, monkeypatch):
     data, path = reference.measure("A2"), tmp_path / "checkpoint.npz"
     whole = fg.invert(data, bounds=(0, None), checkpoint=path, quiet=True)
-    monkeypatch.setitem(MODES, 2, 150)
+    monkeypatch.setattr(compression, "FEWEST", 180)
     resumed = fg.invert(data, bounds=(0, None), checkpoint=path, resume=True, quiet=True)
     assert resumed.converged and np.linalg.norm(resumed.a - whole.a) < 0.05 * np.linalg.norm(whole.a)
 

@@ -46,12 +46,12 @@ def observed(heat, name="A10"):
 
 def chi_square(heat, name="A10", **spreads):
     seen, residual = observed(heat, name)
-    whitening = Whitening(seen, {term.name: term.guess for term in seen.terms} | spreads)
+    whitening = Whitening(seen, {term.name: term.first_std for term in seen.nuisances} | spreads)
     return (whitening(residual) ** 2).sum() / seen.operator.any(-1).sum()
 
 
 def terms(heat):
-    return {term.name: term for term in heat.observations(heat.modes, 1e9).terms}
+    return {term.name: term for term in heat.observations(heat.modes, 1e9).nuisances}
 
 
 def said(heat):
@@ -93,7 +93,7 @@ def test_a_survey_may_have_a_strength_a_response_and_gaps_for_each_source():
 @pytest.mark.parametrize("name", ["A2", "A10", "SZ2"])
 def test_an_ideal_record_needs_no_unknown_and_no_word(name, noise):
     heat = read_heat(measure(name, noise))
-    assert not heat.warnings and not any(term.spread or term.guess for term in terms(heat).values())
+    assert not heat.warnings and not any(term.least_std or term.first_std for term in terms(heat).values())
 
 
 def test_a_survey_of_one_is_the_plain_record_and_survives_pickling():
@@ -142,7 +142,7 @@ def test_gains_that_z_could_take_up_show_against_their_neighbours():
     c = case("A10")
     mean = 2e5 * field(c, instruments.TIMES) * np.exp(0.05 * rng(0).standard_normal(76))
     gains = terms(read_heat(instruments.counted(c, rng(1), mean)))["log_gains"]
-    assert gains.guess == pytest.approx(0.05, rel=0.3)
+    assert gains.first_std == pytest.approx(0.05, rel=0.3)
 
 
 def test_a_reference_cancels_an_error_of_the_response_that_no_mode_follows():

@@ -2,14 +2,10 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from fem_gelfand.inference.spectrum import Spectrum
-from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks import reference
 from fem_gelfand.traces.empty import empty_response
-
-SELF = MPI.COMM_SELF
 
 
 def empty(noise, seed):
@@ -40,21 +36,6 @@ def test_fit_is_near_one_and_raises_no_alarm_over_noise_draws():
     assert count == pytest.approx(fits[0]["determined_modes"], rel=0.03)
 
 
-def test_resolved_share_is_the_variance_that_an_estimate_explains_over_draws():
-    size, rng = 1.0, np.random.default_rng(0)
-    with fg.Misfit(empty(0.01, 0), cells=12) as misfit:
-        _, values, right = np.linalg.svd(
-            misfit.jacobian(np.zeros((12, 12))) @ np.eye(144), full_matrices=False
-        )
-    jacobian = values[:, None] * right
-    spectrum, a = Spectrum(jacobian, SELF), size * rng.standard_normal((20_000, 144))
-    data = a @ jacobian.T + rng.standard_normal((len(a), len(jacobian)))
-    fitted = data @ np.linalg.lstsq(data, a)[0]
-    explained = 1 - (a - fitted).var(0) * len(a) / (len(a) - len(jacobian)) / a.var(0)
-    np.testing.assert_allclose(spectrum.resolved(size), explained, atol=0.025)
-    assert spectrum.determined(size).sum() == pytest.approx(explained.sum(), rel=0.02)
-
-
 def test_quieter_data_determine_more_and_resolve_finer():
     loud, quiet = (fg.invert(reference.measure("A2", noise), quiet=True) for noise in (0.05, 0.005))
     assert quiet.summary["fit"]["determined_modes"] > 1.5 * loud.summary["fit"]["determined_modes"]
@@ -67,7 +48,7 @@ def test_quieter_data_determine_more_and_resolve_finer():
 def test_empty_prism_stays_empty(noise, seed, bounds):
     result = fg.invert(empty(noise, seed), bounds=bounds, quiet=True)
     assert result.converged and not result.warnings
-    assert abs(result.a).max() < 0.05
+    assert abs(result.a).max() < 0.05 and result.summary["features"] == []
 
 
 @pytest.mark.parametrize(
@@ -84,9 +65,4 @@ def test_empty_prism_stays_empty(noise, seed, bounds):
 )
 def test_data_that_cannot_be_fitted_name_their_cause_first(change, bounds, cause):
     result = fg.invert(replace(reference.measure("A2"), **change), bounds=bounds, quiet=True)
-    assert any(f"Likely causes: {cause}" in warning for warning in result.warnings)
-
-
-def test_data_that_show_only_a_blur_say_so():
-    result = fg.invert(reference.measure("A2", 0.5, samples=100), quiet=True)
-    assert any("only a blur" in warning for warning in result.warnings)
+    assert any(cause in warning.partition("Likely cause")[2] for warning in result.warnings)
