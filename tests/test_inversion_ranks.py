@@ -12,7 +12,7 @@ from benchmarks import reference
 from fem_gelfand.convexification import descent, stage
 from fem_gelfand.forward.ratio_space import Resolution
 from fem_gelfand.forward import heat
-from fem_gelfand.inference import compression
+from fem_gelfand.inference import compression, sketch
 
 name, path = sys.argv[1:]
 # A far start, which a coarse grid brings home first.
@@ -20,18 +20,18 @@ stage.COARSE_NODES[2] = 8
 settings = {"convexification": fg.Convexification(nodes=12), "start": "random", "seed": 1}
 if name == "K3d":
     # Small, but through the code that large grids take.
-    descent.LARGEST_FRONT, heat.RESOLUTIONS[3], heat.MODES[3] = 700, ((Resolution(3, 3, 2.5), 1e3),), 100
+    descent.LARGEST_FRONT, heat.RESOLUTIONS[3], compression.MOST = 700, ((Resolution(3, 3, 2.5), 1e3),), 100
     settings = {"convexification": fg.Convexification(nodes=10), "refinement": fg.Refinement(cells=8)}
 if name == "B2":
     # Of five ranks, one has no frequency of the prior and some have no trace.
-    compression.BLOCK = 100
+    sketch.BLOCK = 100
     settings = {"convexification": fg.Convexification(nodes=6), "refinement": fg.Refinement(cells=4)}
 data = reference.measure(name, 0.03, samples=200)
 if name == "A10_circle":
     # Two ranks take a source each. The sensors' gains and the strength must be fitted, and the rows renewed.
     gains = np.exp(0.01 * np.random.default_rng(0).standard_normal(32))
     data = replace(data, source=data.source[::4], dirichlet=1.1 * gains * data.dirichlet[::4])
-    heat.RESOLUTIONS[2], heat.MODES[2] = ((Resolution(4, 4, 3), 1e3),), 60
+    heat.RESOLUTIONS[2], compression.MOST = ((Resolution(4, 4, 3), 1e3),), 60
     settings = {"refinement": fg.Refinement(cells=10)}
 result = fg.invert(data, bounds=(0, None), quiet=True, **settings)
 assert result.converged

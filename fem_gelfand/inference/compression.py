@@ -85,7 +85,7 @@ def leading_modes(likelihood: Likelihood, comm: MPI.Comm, progress: Progress, ex
     """
     model, observations = likelihood.model, likelihood.observations
     scales = equal_scales(model, observations.operator)
-    most = ceil(OVERSAMPLING * min(MOST, int(observations.used.sum()), prod(likelihood.shape)))
+    most = ceil(OVERSAMPLING * min(MOST, int(observations.used.sum()), 2 * prod(likelihood.shape)))
     count = ceil(OVERSAMPLING * max(1.1 * expected, 2 * FEWEST))
     while True:
         count = min(count, most)

@@ -5,7 +5,7 @@
 The noise's level s is 1 unless the data decisively show more. The excess stands for the model's own error.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import combinations
@@ -98,7 +98,9 @@ class Gaussian:
             evidence -= DECISIVE * np.count_nonzero(shares)
             if not best or evidence > best[0][0]:
                 variances, powers = ratio * variance * found.variances, ratio * found.powers
-                best[:] = [(evidence, replace(found, variances=variances, noise=variance**0.5, powers=powers))]
+                best[:] = [
+                    (evidence, replace(found, variances=variances, noise=variance**0.5, powers=powers))
+                ]
             return -evidence
 
         for shares in (np.zeros(count), *np.eye(count)):
@@ -162,7 +164,9 @@ class Gaussian:
         whitening = self.axes[:, felt].T / (self.noise * np.sqrt(1 + self.powers[felt, None]))
         diagonal = np.zeros(np.prod(jacobian.shape[1:]))
         first = [(cells, (whitening @ x).astype(np.float32)) for cells, x in jacobian.slabs(image, left)]
-        second = iter(first) if right is left else ((c, whitening @ x) for c, x in jacobian.slabs(image, right))
+        second: Iterable[tuple[slice, Array]] = first
+        if right is not left:
+            second = ((cells, whitening @ x) for cells, x in jacobian.slabs(image, right))
         for (cells, one), (_, other) in zip(first, second, strict=True):
             diagonal[cells] = np.einsum("ij,ij->j", one, other, dtype=float)
         return total(jacobian.comm, diagonal).reshape(jacobian.shape[1:])

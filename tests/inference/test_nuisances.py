@@ -18,9 +18,7 @@ from fem_gelfand.traces.mixed_model import MixedModel
 SELF = MPI.COMM_SELF
 QUIET = Progress(SELF, True)
 MODEL, A = Linear(), np.random.default_rng(9).standard_normal(SHAPE)
-STDS = st.fixed_dictionaries(
-    dict.fromkeys(("gains", "delays", "shift"), st.sampled_from([0.0, 0.3, 20.0]))
-)
+STDS = st.fixed_dictionaries(dict.fromkeys(("gains", "delays", "shift"), st.sampled_from([0.0, 0.3, 20.0])))
 
 
 def covariance(observations, stds):

@@ -1,14 +1,14 @@
 import bridge
 import numpy as np
 import pytest
-from fem_gelfand.inference.admm import Admm
-from fem_gelfand.inference.jacobian import Jacobian
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks import reference
+from fem_gelfand.inference.admm import Admm
+from fem_gelfand.inference.jacobian import Jacobian
 from fem_gelfand.inference.priors import Given, Smooth, TotalVariation
 
 SELF = MPI.COMM_SELF
@@ -62,7 +62,9 @@ def test_the_residual_that_is_left_balances_the_prior_however_strong_the_modes()
     jacobian = np.geomspace(1e5, 1e-2, 40)[:, None] * rng.standard_normal((40, 144))
     posed = Jacobian(jacobian.astype(np.float32), 40, (1, 12, 12), SELF)
     data, zero = posed(rng.uniform(size=posed.shape)) + rng.standard_normal(40), np.zeros(posed.shape)
-    m, residual = Admm([prior], [(-np.inf, np.inf)]).solve(posed, data, np.array([5.0]), np.ones(1), zero, 1e-3)
+    m, residual = Admm([prior], [(-np.inf, np.inf)]).solve(
+        posed, data, np.array([5.0]), np.ones(1), zero, 1e-3
+    )
     pull = 5 * prior.differences.transposed(prior.differences(m[0]))
     assert np.linalg.norm(posed.transposed(residual) - pull) < 0.02 * np.linalg.norm(pull)
 
@@ -71,7 +73,9 @@ def test_two_images_get_their_own_weights_and_one_of_infinite_weight_stays():
     rng, prior = np.random.default_rng(0), Smooth(np.ones(2), (4, 4))
     matrix, data = rng.standard_normal((20, 32), np.float32), rng.standard_normal(20)
     posed, solver = Jacobian(matrix, 20, (2, 4, 4), SELF), Admm([prior] * 2, [(-np.inf, np.inf)] * 2)
-    laplacian = np.linalg.inv(prior.differences.inverse_laplacian()(np.eye(16).reshape(16, 4, 4)).reshape(16, 16))
+    laplacian = np.linalg.inv(
+        prior.differences.inverse_laplacian()(np.eye(16).reshape(16, 4, 4)).reshape(16, 16)
+    )
     for weights in ([3.0, 0.5], [3.0, np.inf]):
         m = solver.solve(posed, data, np.array(weights), np.ones(2), np.zeros(posed.shape), 1e-7)[0]
         system = matrix.T @ matrix + np.kron(np.diag(np.minimum(weights, 1e12)), laplacian)
