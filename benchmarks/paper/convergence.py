@@ -21,7 +21,7 @@ from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.paper.boundary import printed_system
 from fem_gelfand.paper.functional import Functional as PrintedFunctional
 from fem_gelfand.problem.settings import Convexification
-from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.heat.read import read_heat
 
 LETTER = Case("A")
 NODES = 12

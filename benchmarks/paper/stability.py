@@ -12,7 +12,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.stage import convexify
 from fem_gelfand.runtime.checkpoint import Checkpoint
 from fem_gelfand.runtime.progress import Progress
-from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.heat.read import read_heat
 
 LETTER = Case("A")
 

@@ -14,7 +14,7 @@ from fem_gelfand.convexification.minimise import minimise
 from fem_gelfand.convexification.stage import Estimate, build_functional
 from fem_gelfand.convexification.start import coons
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.heat.read import read_heat
 
 STRIDE = 10
 """Iterations between two looks at the error of L-BFGS, during which its clock stands still."""

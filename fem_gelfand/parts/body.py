@@ -20,7 +20,7 @@ from fem_gelfand.problem.observations import Observations
 from fem_gelfand.problem.result import Outline
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
-from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.heat.read import read_heat
 from fem_gelfand.traces.period import persistence, unrolled
 
 TOO_COARSE = 0.03

@@ -10,7 +10,7 @@ from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.runtime.parallel import on_root
-from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.heat.read import read_heat
 
 
 def heat_parts(

@@ -8,7 +8,7 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.trace_fits import TraceFits
-from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.heat.read import read_heat
 from fem_gelfand.traces.noise import per_deviation
 from fem_gelfand.traces.transform import heat_data
 from fem_gelfand.traces.wave_band import Windows, windows

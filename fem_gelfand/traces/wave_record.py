@@ -13,7 +13,7 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.traces.curves import flat_faults
-from fem_gelfand.traces.findings import left_out
+from fem_gelfand.traces.heat.findings import left_out
 from fem_gelfand.traces.noise_law import Noise
 from fem_gelfand.traces.wave_arrivals import FASTEST, SIGNIFICANT, Calibration, calibrate
 from fem_gelfand.traces.wave_curves import Curves, wave_curves

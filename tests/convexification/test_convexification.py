@@ -23,7 +23,7 @@ from fem_gelfand.convexification.residual import WeakResidual, weak_form
 from fem_gelfand.convexification.stage import build_functional
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.runtime.progress import Progress
-from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.heat.read import read_heat
 from fem_gelfand.traces.surface import Surface
 
 SELF = MPI.COMM_SELF

@@ -14,7 +14,7 @@ from benchmarks import instruments
 from benchmarks.instruments import record
 from benchmarks.reference import case, field, measure
 from fem_gelfand.inference.whitening import Whitening
-from fem_gelfand.traces.curve_model import (
+from fem_gelfand.traces.heat.curve_model import (
     DARK,
     DELAY,
     DIFFUSIVITY,
@@ -23,7 +23,7 @@ from fem_gelfand.traces.curve_model import (
     PARAMETERS,
     log_kernel,
 )
-from fem_gelfand.traces.heat import read_heat
+from fem_gelfand.traces.heat.read import read_heat
 
 pytestmark = pytest.mark.filterwarnings("error")
 rng = np.random.default_rng

@@ -4,8 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.traces.curve_model import GAIN, CurveModel
 from fem_gelfand.traces.curves import spread
+from fem_gelfand.traces.heat.curve_model import GAIN, CurveModel
 from fem_gelfand.traces.noise_law import MEDIAN_OF_NORMAL
 
 RISK = 0.05

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.traces.curve_model import DARK, CurveModel
 from fem_gelfand.traces.curves import Curves, spread
+from fem_gelfand.traces.heat.curve_model import DARK, CurveModel
 from fem_gelfand.traces.noise_law import LEAST, MEDIAN_OF_NORMAL, TAIL, Noise, column_medians, fit_noise
 
 AGREE = (0.5, 1.25)

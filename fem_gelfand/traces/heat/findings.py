@@ -7,8 +7,8 @@ import numpy as np
 from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.traces.curve_fit import CurveFit
-from fem_gelfand.traces.curve_model import DELAY, DIFFUSIVITY, DISTANCE, GAIN
+from fem_gelfand.traces.heat.curve_fit import CurveFit
+from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, DISTANCE, GAIN
 from fem_gelfand.traces.noise import contradiction, per_deviation
 from fem_gelfand.traces.period import unstated_period
 

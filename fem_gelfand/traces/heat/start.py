@@ -6,8 +6,8 @@ from scipy.special import chdtri
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.time_modes import gram
-from fem_gelfand.traces.curve_model import DARK, DELAY, GAIN, PARAMETERS, CurveModel
 from fem_gelfand.traces.curves import Curves, lone, spread
+from fem_gelfand.traces.heat.curve_model import DARK, DELAY, GAIN, PARAMETERS, CurveModel
 from fem_gelfand.traces.noise_law import TAIL, Noise, column_medians
 from fem_gelfand.traces.recorder import Recorder
 

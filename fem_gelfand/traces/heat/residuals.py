@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.traces.curve_model import DARK, CurveModel
 from fem_gelfand.traces.curves import Curves, lone
+from fem_gelfand.traces.heat.curve_model import DARK, CurveModel
 from fem_gelfand.traces.noise_law import LEAST, Noise, column_medians
 
 MOST_STRAYS = 0.1

@@ -11,7 +11,7 @@ from scipy.special import chdtri
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.time_modes import COUNT
-from fem_gelfand.traces.curve_model import DELAY, DIFFUSIVITY, GAIN, MODES
+from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, GAIN, MODES
 from fem_gelfand.traces.noise_law import DECISIVE, FALSE_ALARMS
 
 KINDS = 5

@@ -10,9 +10,9 @@ import numpy as np
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.time_modes import TimeModes, gram
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
-from fem_gelfand.traces.curve_fit import CurveFit
-from fem_gelfand.traces.curve_model import DELAY, DIFFUSIVITY, GAIN, MODES, PARAMETERS, log_kernel
-from fem_gelfand.traces.linearised import Basis, Linearised
+from fem_gelfand.traces.heat.curve_fit import CurveFit
+from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, GAIN, MODES, PARAMETERS, log_kernel
+from fem_gelfand.traces.heat.linearised import Basis, Linearised
 from fem_gelfand.traces.noise_law import DECISIVE, LEAST, MEDIAN_OF_NORMAL, Noise, column_medians
 from fem_gelfand.traces.surface import Surface
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.time_modes import COUNT, TimeModes
-from fem_gelfand.traces.curve_fit import CurveFit
-from fem_gelfand.traces.curve_model import DIFFUSIVITY, GAIN, MODES
+from fem_gelfand.traces.heat.curve_fit import CurveFit
+from fem_gelfand.traces.heat.curve_model import DIFFUSIVITY, GAIN, MODES
 
 Basis = Callable[[Array], Array]
 """From dimensionless times (T,) to the values (T, K) of K functions."""

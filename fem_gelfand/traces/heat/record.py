@@ -11,10 +11,10 @@ from fem_gelfand.problem.observations import Nuisance, Observations
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.time_modes import TimeModes
 from fem_gelfand.problem.trace_fits import TraceFits
-from fem_gelfand.traces.curve_fit import CurveFit
-from fem_gelfand.traces.curve_model import DARK, DELAY, DIFFUSIVITY, DISTANCE, GAIN
-from fem_gelfand.traces.linearised import Basis, Field, Linearised
-from fem_gelfand.traces.slopes import Slopes
+from fem_gelfand.traces.heat.curve_fit import CurveFit
+from fem_gelfand.traces.heat.curve_model import DARK, DELAY, DIFFUSIVITY, DISTANCE, GAIN
+from fem_gelfand.traces.heat.linearised import Basis, Field, Linearised
+from fem_gelfand.traces.heat.slopes import Slopes
 
 BACKGROUND = -1
 

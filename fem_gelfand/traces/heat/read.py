@@ -11,18 +11,18 @@ from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.time_modes import COUNT, TimeModes
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
-from fem_gelfand.traces import findings
-from fem_gelfand.traces.curve_fit import CurveFit, Lost, Stated, size_of
-from fem_gelfand.traces.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls, lengths
 from fem_gelfand.traces.curves import flat_faults, live_channels, read_curves, spread
-from fem_gelfand.traces.heat_record import HeatRecord, Shot, Units
-from fem_gelfand.traces.linearised import Field
+from fem_gelfand.traces.heat import findings
+from fem_gelfand.traces.heat.curve_fit import CurveFit, Lost, Stated, size_of
+from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls, lengths
+from fem_gelfand.traces.heat.linearised import Field
+from fem_gelfand.traces.heat.record import HeatRecord, Shot, Units
+from fem_gelfand.traces.heat.slopes import read_slopes
 from fem_gelfand.traces.noise import with_noise
 from fem_gelfand.traces.noise_law import TAIL
 from fem_gelfand.traces.period import unrolled
 from fem_gelfand.traces.recorder import Recorder
 from fem_gelfand.traces.roughness import estimate_noise
-from fem_gelfand.traces.slopes import read_slopes
 
 LARGEST_LOG = 3.0
 """An unbounded medium's record is cut where |z| outgrows this. Beyond, one eigenfunction drowns all else."""

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.traces import start
-from fem_gelfand.traces.curve_model import (
+from fem_gelfand.traces.curves import Curves, spread
+from fem_gelfand.traces.heat import start
+from fem_gelfand.traces.heat.curve_model import (
     DARK,
     DELAY,
     DIFFUSIVITY,
@@ -17,13 +18,12 @@ from fem_gelfand.traces.curve_model import (
     PARAMETERS,
     CurveModel,
 )
-from fem_gelfand.traces.curve_noise import differences, reconcile
-from fem_gelfand.traces.curves import Curves, spread
-from fem_gelfand.traces.neighbours import gain_scatter
+from fem_gelfand.traces.heat.curve_noise import differences, reconcile
+from fem_gelfand.traces.heat.neighbours import gain_scatter
+from fem_gelfand.traces.heat.residuals import Bins, Weighing
+from fem_gelfand.traces.heat.unknowns import Allowed, Unknowns, likeliest
 from fem_gelfand.traces.noise_law import LEAST, Noise
 from fem_gelfand.traces.recorder import TRUSTED
-from fem_gelfand.traces.residuals import Bins, Weighing
-from fem_gelfand.traces.unknowns import Allowed, Unknowns, likeliest
 
 MISFIT_OF_MODES = 1e-3
 """The time modes follow a true z to this share of its size at worst, and to a third of it on average."""
