@@ -20,7 +20,7 @@ from fem_gelfand.problem import checks
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.result import Outline, Reconstruction
 from fem_gelfand.problem.score import score
-from fem_gelfand.problem.settings import check_count, check_number
+from fem_gelfand.problem.settings import check_choice, check_count, check_number
 from fem_gelfand.problem.uncertainty import Errors
 from fem_gelfand.runtime.standby import standby
 
@@ -39,15 +39,22 @@ class Result(Reconstruction):
         return cls(**{field.name: getattr(found, field.name) for field in fields(Reconstruction)})
 
     def save(
-        self, folder: str | Path, truth: Coefficient | None = None, comm: "MPI.Comm | None" = None
+        self,
+        folder: str | Path,
+        truth: Coefficient | None = None,
+        comm: "MPI.Comm | None" = None,
+        vector: str | None = None,
     ) -> None:
         """Write result.npz, summary.json, result.png and the files for ParaView. Call it on every rank.
 
         Args:
             truth: The simulated coefficient, to draw beside the result.
             comm: The communicator that `invert` was given, if any.
+            vector: "pdf" or "svg", to write the picture in that format too.
         """
-        save_result(self, folder, truth, comm)
+        if vector is not None:
+            check_choice("vector", vector, *folders.VECTORS)
+        save_result(self, folder, truth, comm, vector=vector)
 
     def plot(self, truth: Coefficient | None = None) -> "Figure":
         """The figure of result.png, which a notebook shows."""
@@ -106,16 +113,18 @@ def save_result(
     truth: Coefficient | None = None,
     comm: "MPI.Comm | None" = None,
     draw: Callable[..., None] | None = None,
+    vector: str | None = None,
 ) -> None:
     """`Result.save`, with a `draw` from `early_drawing`, which is ready by now. Collective."""
     from fem_gelfand.runtime.parallel import library_call, on_root
 
     def picture(path: Path) -> None:
-        (draw or _draw)(result, path, truth)
+        # What was started early draws once.
+        (draw if draw and path.suffix == ".png" else _draw)(result, path, truth)
 
     summary = result.summary | {"converged": result.converged, "warnings": result.warnings}
     with library_call(comm) as own:
-        on_root(own, lambda: folders.write(Path(folder), _arrays(result), summary, picture))
+        on_root(own, lambda: folders.write(Path(folder), _arrays(result), summary, picture, vector))
 
 
 @contextmanager

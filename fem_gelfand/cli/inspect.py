@@ -34,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--output",
         type=Path,
         metavar="PICTURE",
-        help="a .png file; default NAME-traces.png, in this folder",
+        help="a .png, .pdf or .svg file; default NAME-traces.png, in this folder",
     )
     picture.add_argument("--no-picture", action="store_true", help="print the description only")
     parser.add_argument(
@@ -45,8 +45,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(arguments: Namespace, session: Session) -> int:
     if not session.root:
         return 0
-    if arguments.output and arguments.output.suffix.lower() != ".png":
-        raise InputError(f"{arguments.output}: The picture is a PNG file. End its name with .png.")
+    if arguments.output and arguments.output.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{arguments.output}: This is no picture's name. End it with .png, .pdf or .svg.")
     data, index = load(arguments.data), arguments.source - 1
     if index not in range(len(data.sources)):
         raise InputError(f"--source is {index + 1}. Give a number from 1 to {len(data.sources)}.")

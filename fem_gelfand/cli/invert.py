@@ -2,7 +2,7 @@
 
 import math
 from argparse import ArgumentParser, Namespace
-from contextlib import nullcontext, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.cli import body, settings
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
+from fem_gelfand.io.folder import VECTORS, claimed
 from fem_gelfand.problem.result import features_in_words, fit_in_words
 from fem_gelfand.runtime.installation import MissingDependencyError, SetupError
 
@@ -32,6 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--start", choices=("coons", "random"), default="coons", help="the first guess of stage 1")
     add("--seed", type=count, default=0, metavar="N", help="the seed of the random start")
     add("--fit-amplitude", action="store_true", help="fit the source's strength, which is not known")
+    add("--vector", choices=VECTORS, help="also write the picture in this format")
     add("--resume", action="store_true", help="go on from the checkpoint in DIR")
     add("-q", "--quiet", action="store_true", help="print warnings and errors only")
     groups: dict[str, Any] = {
@@ -46,7 +48,6 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(arguments: Namespace, session: Session) -> int:
     from fem_gelfand.runtime.parallel import on_root  # noqa: I001  (says how to get a missing solver)
-    from fem_gelfand.io.folder import prepare_folder
     from fem_gelfand.result import early_drawing, save_result
     from mpi4py import MPI
 
@@ -54,14 +55,17 @@ def run(arguments: Namespace, session: Session) -> int:
     bounds = _bounds(arguments)
     data = on_root(MPI.COMM_WORLD, lambda: fg.load(arguments.data))
     _check_apart(arguments.data, folder)
-    on_root(MPI.COMM_WORLD, lambda: prepare_folder(folder))
     regular = arguments.scheme == "regular"
     if bounds != (None, None) and (arguments.no_refine or not regular):
         session.warn("--min and --max bind stage 2, which will not run.")
     session.after_stop = "Add --resume to the same command to go on." if regular else ""
-    with early_drawing(data.prism.dim, MPI.COMM_WORLD.size) if session.root else nullcontext() as draw:
+    with ExitStack() as stack:
+        on_root(MPI.COMM_WORLD, lambda: stack.enter_context(claimed(folder)))
+        draw = (
+            stack.enter_context(early_drawing(data.prism.dim, MPI.COMM_WORLD.size)) if session.root else None
+        )
         result = _invert(data, bounds, arguments, chosen)
-        save_result(result, folder, draw=draw)
+        save_result(result, folder, draw=draw, vector=arguments.vector)
     if not arguments.quiet:
         session.say("\n".join(_report(result, folder, arguments.fit_amplitude)))
     for text in result.warnings:

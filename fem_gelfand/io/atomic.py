@@ -1,5 +1,6 @@
 """Files that appear whole or not at all."""
 
+import glob
 import os
 import secrets
 import signal
@@ -36,13 +37,14 @@ def write_together(writers: Mapping[Path, Writer], obsolete: Sequence[Path] = ()
                 drafts[target] = _draft(target)
                 _unfinished.add(drafts[target])
                 writer(drafts[target])
-                with open(drafts[target], "rb+") as file:
+                with _kept(path), open(drafts[target], "rb+") as file:
                     os.fsync(file.fileno())
         with _reported(next(iter(writers))), _signals_held():
             for path in [*obsolete, *list(drafts)[1:]]:
                 path.unlink(missing_ok=True)
             for path, draft in drafts.items():
-                os.replace(draft, path)
+                with _kept(path):
+                    os.replace(draft, path)
     finally:
         _discard(drafts.values())
 
@@ -64,7 +66,7 @@ def check_writable(path: str | Path) -> None:
 
 def remove_drafts(path: Path) -> None:
     """Remove what a killed writer of `path` has left."""
-    _discard(path.parent.glob(f".{path.stem}.????????.partial{path.suffix}"))
+    _discard(path.parent.glob(f".{glob.escape(path.stem[:50])}.????????.partial{path.suffix}"))
 
 
 def _discard(drafts: Iterable[Path]) -> None:
@@ -99,6 +101,18 @@ def _reported(path: Path) -> Iterator[None]:
             f"{path}: Cannot be written ({error.strerror or error}). "
             "Choose a folder that you may write to and that has free space."
         ) from error
+
+
+@contextmanager
+def _kept(path: Path) -> Iterator[None]:
+    """For a step that needs the draft of `path` to be still there."""
+    try:
+        yield
+    except FileNotFoundError:
+        raise InputError(
+            f"{path}: Its draft was removed, perhaps by another run in the same folder. "
+            "Give each run a folder of its own."
+        ) from None
 
 
 @contextmanager

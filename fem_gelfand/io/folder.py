@@ -2,10 +2,12 @@
 
 import json
 import math
+import os
 import platform
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -17,6 +19,8 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import atomic, keys, npz, vtk
 
 FILES = ("result.npz", "summary.json", "result.vtk", "survey.vtk", "body.vtk", "result.png")
+VECTORS = ("pdf", "svg")
+"""The formats in which the picture may have a twin."""
 AXES = ("x1", "x2", "x3")
 IMAGES = ("a", "speed", "diffusivity")
 MAPS = (*IMAGES, *(f"{name}_std" for name in IMAGES), "background", "a_convex", "resolution")
@@ -34,17 +38,50 @@ ARRAYS = (
 )
 
 
-def prepare_folder(folder: str | Path) -> None:
-    """Make the folder, refuse it if the result could not be saved there, and clear a killed run's drafts."""
-    for name in FILES:
-        atomic.check_writable(Path(folder, name))
-        atomic.remove_drafts(Path(folder, name))
+@contextmanager
+def claimed(folder: Path) -> Iterator[None]:
+    """Make the folder this run's alone, and clear a killed run's drafts. Call it on one rank.
+
+    Raises:
+        InputError: If another run has it, or the result could not be saved there.
+    """
+    atomic.check_writable(folder / FILES[0])
+    with ExitStack() as stack:
+        # Where locks do not work, as on some clusters' file systems, the run goes on without one.
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            stack.callback(os.close, descriptor := os.open(folder, os.O_RDONLY))
+            try:
+                fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise InputError(
+                    f"{folder}: Another run is using this folder. Wait for it, or choose another."
+                ) from None
+        for name in FILES:
+            atomic.check_writable(folder / name)
+        for name in (*FILES, *(f"result.{kind}" for kind in VECTORS)):
+            atomic.remove_drafts(folder / name)
+        yield
 
 
-def write(folder: Path, arrays: Mapping[str, Array], summary: dict[str, Any], draw: atomic.Writer) -> None:
-    """Write those of `FILES` for which there are `ARRAYS`, and remove the rest. Call it on one rank."""
+def write(
+    folder: Path,
+    arrays: Mapping[str, Array],
+    summary: dict[str, Any],
+    draw: atomic.Writer,
+    vector: str | None = None,
+) -> None:
+    """Write those of `FILES` for which there are `ARRAYS`, and remove the rest. Call it on one rank.
+
+    Args:
+        vector: One of `VECTORS`, to `draw` the picture in that format too.
+    """
     version = {"format_version": 1 if "a_convex" in arrays else 2}
     facts = version | summary | version | {"versions": summary.get("versions") or _versions()}
+    facts = {key: value for key, value in facts.items() if key != "vector"} | (
+        {"vector": vector} if vector else {}
+    )
     text = json.dumps(_plain(facts), indent=2, ensure_ascii=False) + "\n"
     archive, report, grid, survey, body, picture = (folder / name for name in FILES)
     axes = [arrays[key] for key in AXES if key in arrays]
@@ -59,7 +96,9 @@ def write(folder: Path, arrays: Mapping[str, Array], summary: dict[str, Any], dr
     if "inside" in arrays:
         numbers[body] = lambda draft: vtk.write_surface(draft, arrays["body_vertices"], arrays["body_facets"])
     stale = [path for path in (survey, body) if path not in numbers]
-    drawing: dict[Path, atomic.Writer] = {picture: lambda draft: _draw(draw, draft)}
+    stale += _twins(report)
+    pictures = [picture, *([picture.with_suffix(f".{vector}")] if vector else [])]
+    drawing: dict[Path, atomic.Writer] = dict.fromkeys(pictures, lambda draft: _draw(draw, draft))
     try:
         if archive.exists():
             # An earlier result gives way only to a complete one.
@@ -94,6 +133,14 @@ def read(folder: Path) -> tuple[dict[str, Array], dict[str, Any]]:
             raise InputError(f"The summary is cut short or damaged ({error}). Copy it again.") from None
 
 
+def _twins(report: Path) -> list[Path]:
+    """The vector picture of the result that is there now. A file of that name may otherwise be the user's."""
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        if (kind := json.loads(report.read_bytes())["vector"]) in VECTORS:
+            return [report.with_name(f"result.{kind}")]
+    return []
+
+
 class _PictureError(Exception):
     """Drawing failed for a reason other than the disk."""
 
@@ -101,9 +148,6 @@ class _PictureError(Exception):
 def _draw(draw: atomic.Writer, path: Path) -> None:
     try:
         draw(path)
-    except InputError as error:
-        # A full disk, reported under the draft's name: let the caller report it under the picture's.
-        raise error.__cause__ or error from None
     except OSError:
         raise
     except Exception as error:

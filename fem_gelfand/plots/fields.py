@@ -15,36 +15,82 @@ from fem_gelfand.plots.panels import PANEL, Scale, draw_field, label, place
 from fem_gelfand.problem.prism import Prism
 from fem_gelfand.problem.result import Reconstruction
 
+OUTLYING = 2
+"""A cell is an outlier if it is this many times as strong as any feature."""
+
 
 @dataclass(frozen=True, eq=False)
 class Field:
-    """`within` is the result whose body, if it has one, is drawn with the values."""
+    """`within` is the result whose body, if it has one, is drawn with the values.
+
+    A `rough` field may have outlying cells, which are kept from setting the colour scale.
+    """
 
     title: str
     values: Array
     prism: Prism
     within: Reconstruction | None = None
+    rough: bool = False
 
-    def draw(self, axes: Axes, x2: float | None, scale: Scale, title: str) -> None:
-        """The x1-x3 section at `x2`; in 2-D, all. Cells outside a body are grey."""
+    def section(self, values: Array, x2: float | None) -> Array:
+        if x2 is None:
+            return values
+        return values[:, np.abs(self.prism.centres(values.shape)[1] - x2).argmin(), :]
+
+    def draw(
+        self, axes: Axes, x2: float | None, scale: Scale, title: str, truth: "Field | None" = None
+    ) -> None:
+        """The x1-x3 section at `x2`; in 2-D, all. Cells outside a body are grey; `truth` is outlined."""
         values, result = self.values, self.within
         if result and result.body and result.body.inside.shape == values.shape:
             values = np.where(result.body.inside, values, np.nan)
-        if x2 is not None:
-            values = values[:, np.abs(self.prism.centres(values.shape)[1] - x2).argmin(), :]
-        draw_field(axes, values, self.prism.lower, self.prism.upper, scale, title)
+        if self.rough and not scale.holds(section := self.section(values, x2)):
+            title += f"\noff the scale: up to {section.flat[np.nanargmax(abs(section))]:.3g}"
+        draw_field(axes, self.section(values, x2), self.prism.lower, self.prism.upper, scale, title)
+        axes.set_autoscale_on(False)
         if result and result.body and x2 is None:
-            axes.set_autoscale_on(False)
-            draw_survey(axes, *_fibres(result), result.body)
+            draw_survey(axes, *_fibres(result), result.body, result.summary.get("unused"))
+        if truth is not None and truth is not self:
+            truth.outline(axes, x2)
+
+    def outline(self, axes: Axes, x2: float | None) -> None:
+        """The contours at half the peak of each sign."""
+        # With a cell of zero all round, a shape at the prism's edge is closed.
+        values, (lower, upper) = (
+            np.pad(self.section(self.values, x2), 1),
+            (self.prism.lower, self.prism.upper),
+        )
+        across, up = (
+            lower[i] + (upper[i] - lower[i]) * (np.arange(n) - 0.5) / (n - 2)
+            for i, n in zip((0, -1), values.shape, strict=True)
+        )
+        halves = self.values.min() / 2, self.values.max() / 2
+        if levels := sorted({half for half in halves if values.min() < half < values.max() and half}):
+            axes.contour(across, up, values.T, levels, colors="0.1", linewidths=0.6, linestyles="dashed")
 
     def scene(self, scale: Scale, peak: float) -> Scene:
         """The surfaces at half of `peak`, or if that is 0, of the peak of |a|."""
         values, result = np.nan_to_num(self.values, posinf=0, neginf=0), self.within
+        values = values.clip(scale.low, scale.high)
         half = (peak or np.abs(values).max()) / 2
         levels = np.array([sign * half for sign in (1, -1) if (sign * values > half).any()])
         body = (result.body.vertices, result.body.facets, *_fibres(result)) if result and result.body else ()
         tints = scale.colours().to_rgba(levels)[:, :3]
         return Scene(values, self.prism.lower, self.prism.upper, levels, tints, body)
+
+
+def shared_scale(fields: Sequence[Field]) -> Scale:
+    """It holds every value but the outliers of rough fields."""
+    reach = OUTLYING * max(_bulk(field) for field in fields) or np.inf
+    return Scale.of(x.values[abs(x.values) <= reach] if x.rough else x.values for x in fields)
+
+
+def _bulk(field: Field) -> float:
+    """The greatest magnitude: in a rough field, that of a whole block of two cells a side."""
+    sizes = np.nan_to_num(abs(field.values), posinf=0)
+    for axis in range(sizes.ndim) if field.rough and min(sizes.shape) > 1 else ():
+        sizes = np.minimum(np.delete(sizes, 0, axis), np.delete(sizes, -1, axis))
+    return float(sizes.max())
 
 
 def cuts(field: Field, count: int) -> list[float]:

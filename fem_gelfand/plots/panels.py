@@ -4,6 +4,7 @@ import io
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -28,7 +29,7 @@ STEP = PANEL + GAP
 
 @dataclass(frozen=True)
 class Scale:
-    """A linear colour scale that holds every value shown."""
+    """A linear colour scale over the true values."""
 
     low: float
     high: float
@@ -40,6 +41,9 @@ class Scale:
         values = np.concatenate([[0.0], *(field[np.isfinite(field)] for field in fields)])
         low, high = float(values.min()), float(values.max())
         return cls(low, high if high > low else 1.0, signed)
+
+    def holds(self, values: Array) -> bool:
+        return not ((values < self.low) | (values > self.high)).any()
 
     @property
     def norm(self) -> Normalize:
@@ -74,8 +78,14 @@ def page(width: float, height: float, notes: Iterable[tuple[str, str]]) -> Figur
 
 
 def save(figure: Figure, path: str | Path) -> None:
-    """Write a PNG file atomically."""
-    atomic.write(path, lambda draft: figure.savefig(draft, format="png"))
+    """`write`, atomically."""
+    atomic.write(path, partial(write, figure))
+
+
+def write(figure: Figure, path: str | Path) -> None:
+    """In the format of the extension, or as PNG if that names none."""
+    kind = Path(path).suffix[1:].lower()
+    figure.savefig(path, format=kind if kind in figure.canvas.get_supported_filetypes() else "png")
 
 
 def place(figure: Figure, left: float, top: float, width: float = PANEL, height: float = PANEL) -> Axes:

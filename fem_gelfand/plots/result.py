@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.plots import panels
-from fem_gelfand.plots.fields import Field, cuts, draw_view, views
+from fem_gelfand.plots.fields import Field, cuts, draw_view, shared_scale, views
 from fem_gelfand.plots.isosurfaces import Renderer
 from fem_gelfand.plots.layout import draw_layout
-from fem_gelfand.plots.panels import LEFT, PANEL, STEP, TOP, Scale, label, place
+from fem_gelfand.plots.panels import GAP, LEFT, PANEL, STEP, TOP, Scale, label, place
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.result import Reconstruction, fit_in_words, fitted_instrument
 
@@ -26,8 +26,8 @@ def draw_result(
     truth: Coefficient | None = None,
     renderer: Renderer | None = None,
 ) -> None:
-    """Write `result_figure` as a PNG file. Call it on one rank."""
-    panels.save(result_figure(result, truth, renderer), path)
+    """Write `result_figure` into a draft that the caller will rename. Call it on one rank."""
+    panels.write(result_figure(result, truth, renderer), path)
 
 
 def result_figure(
@@ -38,23 +38,23 @@ def result_figure(
     In 3-D, isosurfaces stand above three x1-x3 sections. A `renderer` may have been started for them.
     """
     fields = _fields(result, truth)
-    scale, solid = Scale.of(field.values for field in fields), len(result.axes) == 3
+    scale, solid = shared_scale(fields), len(result.axes) == 3
     sections: list[float | None] = [*cuts(fields[-1], 3)] if solid else [None]
     solids, failure = views(fields, scale, renderer) if solid else ([], [])
 
-    # The resolution stands to the right of the fields. The small panels fill the free place above it in
-    # 3-D, and then the rows below.
+    # The resolution stands to the right of the fields.
     side, rows, extras = LEFT + len(fields) * STEP + BAR_ROOM, len(sections) + solid, _extras(result)
-    places = [(side, TOP)] if solid or result.resolution is None else []
-    columns = len(fields) + 1
-    for i in range(len(extras) - len(places)):
-        places.append(
-            (LEFT + i % columns * (side - LEFT) / len(fields), TOP + (rows + i // columns) * STEP + 0.15)
-        )
-    height = max(TOP + rows * STEP, *(top + STEP for _, top in places), 0)
+    boxes = _boxes(len(extras), side, rows, 0 if result.resolution is None else len(sections))
+    right = max(
+        [
+            side + PANEL if result.resolution is not None else side - STEP + PANEL,
+            *(x + w for x, _, w, _ in boxes),
+        ]
+    )
+    height = max([TOP + rows * STEP, *(top + h + GAP for _, top, _, h in boxes)])
     notes = [(text, "0.1") for text in fit_in_words(result)]
     notes += [(text, "firebrick") for text in [*_warnings(result), *failure]]
-    figure = panels.page(side + PANEL + 0.85, height, notes)
+    figure = panels.page(right + 0.85, height, notes)
 
     for column, (title, view) in enumerate(solids):
         draw_view(figure, LEFT + column * STEP, TOP + 0.1, title, view)
@@ -62,7 +62,8 @@ def result_figure(
         top = TOP + (row + solid) * STEP + 0.1 * solid
         where = "" if x2 is None else f"x₂ = {x2:.4g}"
         for column, field in enumerate(fields):
-            field.draw(place(figure, LEFT + column * STEP, top), x2, scale, where or field.title)
+            axes = place(figure, LEFT + column * STEP, top)
+            field.draw(axes, x2, scale, where or field.title, None if truth is None else fields[0])
         panels.draw_bar(figure, LEFT + (len(fields) - 1) * STEP, top, scale, "a")
         if result.resolution is not None:
             blur = Field(
@@ -73,9 +74,28 @@ def result_figure(
             )
             blur.draw(place(figure, side, top), x2, lengths, blur.title)
             panels.draw_bar(figure, side, top, lengths)
-    for draw, corner in zip(extras, places, strict=False):
-        draw(place(figure, *corner))
+    for draw, box in zip(extras, boxes, strict=True):
+        draw(place(figure, *box))
     return figure
+
+
+def _boxes(count: int, side: float, rows: int, taken: int) -> list[tuple[float, float, float, float]]:
+    """The left, top, width and height of each small panel, so that they leave no place empty.
+
+    They share the column at `side`, of whose `rows` the lowest are `taken`, and then whole rows below.
+    """
+    if count == rows == taken == 1:
+        return [(side + STEP + BAR_ROOM, TOP, PANEL, PANEL)]
+    beside = min(count, rows - taken)
+    tall = (rows - taken) * STEP / max(beside, 1)
+    boxes = [(side, TOP + i * tall, PANEL, tall - GAP) for i in range(beside)]
+    below, width = count - beside, side + STEP - LEFT
+    lines = -(-below // int(width / STEP))
+    for line in range(lines):
+        share = len(range(line, below, lines))
+        top, wide = TOP + (rows + line) * STEP + 0.15, width / share
+        boxes += [(LEFT + i * wide, top, wide - GAP, PANEL) for i in range(share)]
+    return boxes
 
 
 def _fields(result: Reconstruction, truth: Coefficient | None) -> list[Field]:
@@ -83,7 +103,7 @@ def _fields(result: Reconstruction, truth: Coefficient | None) -> list[Field]:
     if result.a_convex is not None:
         printed = result.summary.get("scheme") == "printed"
         title = "The printed scheme" if printed else "Stage 1: convexification"
-        fields.append(Field(title, result.a_convex, result.prism, result))
+        fields.append(Field(title, result.a_convex, result.prism, result, rough=True))
         if result.resolution is None and np.array_equal(result.a, result.a_convex, equal_nan=True):
             return fields
     return [*fields, Field("Stage 2: refinement", result.a, result.prism, result)]
@@ -93,7 +113,7 @@ def _extras(result: Reconstruction) -> list[Callable[[Axes], None]]:
     """What draws each of the small panels."""
     extras: list[Callable[[Axes], None]] = []
     if result.sources is not None and result.points is not None:
-        places = result.prism, result.sources, result.points, result.body
+        places = result.prism, result.sources, result.points, result.body, result.summary.get("unused")
         extras.append(lambda axes: draw_layout(axes, *places))
     if len(result.gradient_norms):
         extras.append(partial(panels.draw_history, norms=result.gradient_norms))

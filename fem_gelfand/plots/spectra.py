@@ -14,7 +14,7 @@ MOST_FREQUENCIES = 4
 
 
 def draw_spectra(survey: Measurements, index: int, path: str | Path) -> None:
-    """Write a PNG file of the source `index`. The phase is that against the `reference`, if there is one."""
+    """Write a picture of the source `index`. The phase is that against the `reference`, if there is one."""
     data, frequencies = survey.shot(index), survey.axis
     figure = page(10.4, 7.4, [])
     layout = place(figure, 0.8, 0.4, 3.5, 2.8)

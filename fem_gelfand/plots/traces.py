@@ -21,7 +21,7 @@ MOST_TIMES, MOST_SENSORS = 2000, 600
 def draw_traces(
     survey: Measurements, index: int, sound: Array, floor: float, gain: float, path: str | Path
 ) -> None:
-    """Write a PNG file.
+    """Write a picture.
 
     Args:
         index: The source whose traces are drawn.

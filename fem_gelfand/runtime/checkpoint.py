@@ -89,6 +89,11 @@ class Checkpoint:
         now: Any = self._identity["settings"]
         # A setting that a later release adds is not in the file.
         changed = [key for key in before if before[key] != now.get(key)]
+        if "body" in changed:
+            raise InputError(
+                "The checkpoint is from another body or mesh, or its fibres were projected otherwise. "
+                f"Name the same body, {RESTART}"
+            )
         if changed:
             listed = "; ".join(f"{key} was {before.get(key)} and is {now.get(key)}" for key in changed)
             raise InputError(f"The checkpoint is from other settings: {listed}. Repeat them, {RESTART}")

@@ -71,7 +71,7 @@ def solver(monkeypatch):
         ("simulate --coefficient data.npz -o new.npz --value 3", "--phantom only"),
         ("convert data.npz data.npz/new.csv", "A file stands in the way"),
         ("inspect data.npz --source 2", "--source is 2. Give a number from 1 to 1"),
-        ("inspect data.npz -o traces.pdf", "End its name with .png"),
+        ("inspect data.npz -o traces.npz", "End it with .png"),
     ],
 )
 def test_bad_input_gets_status_2_and_one_line_before_any_work(run, solver, line, words):

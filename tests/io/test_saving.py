@@ -11,8 +11,10 @@ from mpi4py import MPI
 from records import small
 
 import fem_gelfand as fg
+from fem_gelfand.cli import main
 from fem_gelfand.io import atomic
 from fem_gelfand.io.folder import FILES as ALL_FILES
+from fem_gelfand.io.folder import claimed
 from fem_gelfand.runtime.checkpoint import Checkpoint
 
 FILES = [name for name in ALL_FILES if name not in ("survey.vtk", "body.vtk")]
@@ -99,6 +101,43 @@ def test_a_failed_drawing_keeps_the_numbers_and_no_stale_picture(tmp_path, monke
     assert json.loads((tmp_path / "summary.json").read_text())["value"] == 2
 
 
+def test_a_vector_twin_goes_with_its_result_but_the_users_own_file_stays(tmp_path):
+    (tmp_path / "result.svg").write_text("mine")
+    result().save(tmp_path, vector="pdf")
+    assert contents(tmp_path)["result.pdf"].startswith(b"%PDF")
+    fg.load_result(tmp_path).save(tmp_path)
+    assert sorted(contents(tmp_path)) == sorted([*FILES, "result.svg"])
+    with pytest.raises(fg.InputError, match="`vector` is 'jpg'"):
+        result().save(tmp_path, vector="jpg")
+
+
+def test_the_next_run_clears_whatever_a_kill_during_the_drawing_leaves(tmp_path, monkeypatch):
+    left = []
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda _, path, **__: (left.append(path), path.touch())
+    )
+    result().save(tmp_path, vector="svg")
+    before = contents(tmp_path)
+    for draft in left:
+        draft.touch()
+    with claimed(tmp_path):
+        assert len(left) == 2 and contents(tmp_path) == before
+
+
+def test_a_second_run_in_one_folder_is_refused_and_leaves_the_first_alone(tmp_path, capsys):
+    small().save(data := tmp_path / "data.npz")
+
+    def second(draft):
+        draft.write_text("first")
+        assert main(["invert", str(data), "-o", str(tmp_path)]) == 2
+
+    with claimed(tmp_path):
+        atomic.write(tmp_path / "result.npz", second)
+    assert "Another run is using this folder" in capsys.readouterr().err
+    with claimed(tmp_path), pytest.raises(fg.InputError, match="another run in the same folder"):
+        atomic.write(path := tmp_path / "a.npz", lambda draft: (draft.touch(), atomic.remove_drafts(path)))
+
+
 def test_a_link_is_written_through(tmp_path):
     (tmp_path / "link.txt").symlink_to(tmp_path / "file.txt")
     atomic.write(tmp_path / "link.txt", lambda draft: draft.write_text("new"))
@@ -133,6 +172,13 @@ def test_a_checkpoint_from_other_data_or_settings_is_refused(begun):
         checkpoint(begun, replace(small(), dirichlet=small().dirichlet * (1 + 1e-15)))
     with pytest.raises(fg.InputError, match="stage.nodes was 20 and is 12"):
         checkpoint(begun, stage={"nodes": 12})
+
+
+def test_a_checkpoint_from_another_body_says_so_in_words(tmp_path):
+    checkpoint(tmp_path, resume=False, body="0123abcd").update()
+    with pytest.raises(fg.InputError, match="from another body") as refusal:
+        checkpoint(tmp_path, body="4567abcd")
+    assert "abcd" not in str(refusal.value)
 
 
 def test_a_damaged_checkpoint_is_refused_and_a_missing_one_starts_afresh(begun):

@@ -117,3 +117,45 @@ def test_a_comparison_states_each_error_on_one_scale(tmp_path):
     assert "Truth Heat Body" in words(figure) and np.ptp(imread(tmp_path / "both.png")) > 0.5
     with pytest.raises(fg.InputError, match=r"results\['Cube'\]` is not a 2-D Result"):
         fg.compare(truth, {"Cube": example(3)[0]})
+
+
+@pytest.mark.parametrize(("name", "start"), [("c.pdf", b"%PDF"), ("c.SVG", b"<?xml"), ("c", b"\x89PNG")])
+def test_a_comparison_is_in_the_format_of_its_extension(tmp_path, name, start):
+    result, truth = example(2)
+    fg.compare(truth, {"Heat": replace(result, a_convex=None)}, tmp_path / name)
+    assert (tmp_path / name).read_bytes().startswith(start)
+
+
+def test_sensors_that_gave_no_curve_are_crossed_out():
+    places = {"sources": np.array([[0.0, 0]]), "points": np.array([[1.0, 1], [2, 5], [1, 2]])}
+    figure = replace(example(2)[0], summary={"unused": {"sources": [], "sensors": [2]}}, **places).plot()
+    sensors, _, crosses = titled(figure)["1 source ★, 2 sensors •, 1 unused ×"].lines
+    assert (sensors.get_xydata().tolist(), crosses.get_xydata().tolist()) == ([[1, 1], [1, 2]], [[2, 5]])
+
+
+def test_an_outlying_cell_of_stage_1_is_named_and_does_not_set_the_scale():
+    result = example(2)[0]
+    result.a_convex[0, 3] = -400
+    axes = titled(result.plot())["Stage 1: convexification\noff the scale: up to -400"]
+    assert axes.images[0].get_clim() == (-3, 3) and axes.images[0].get_array().min() == -400
+
+
+def test_the_truth_is_outlined_on_both_stages():
+    a = np.zeros((10, 10))
+    a[2:5, 6:] = -3
+    truth, *stages = example(2)[0].plot(fg.Coefficient(a, [1, 1], [2, 2])).axes[:3]
+    assert not truth.collections
+    for axes in stages:
+        box = axes.collections[0].get_paths()[0].get_extents()
+        assert box.extents == pytest.approx([1.2, 1.6, 1.5, 2]) and axes.get_xlim() == pytest.approx((1, 2))
+
+
+@pytest.mark.parametrize(("gains", "refined"), [(0, True), (1, True), (4, True), (0, False), (2, False)])
+def test_every_row_of_the_picture_is_full(gains, refined):
+    fitted = {f"gain {i}": {"value": [1, 2], "significant": True} for i in range(gains)}
+    result = replace(example(2)[0], summary={"instrument": fitted})
+    figure = (result if refined else replace(result, resolution=None)).plot()
+    ends = {}
+    for box in (axes.get_position() for axes in figure.axes):
+        ends[round(box.y1, 3)] = max(box.x1, ends.get(round(box.y1, 3), 0))
+    assert (1 - min(ends.values())) * figure.get_figwidth() < 1
