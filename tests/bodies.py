@@ -6,7 +6,7 @@ from mpi4py import MPI
 from scipy import optimize, special
 
 from fem_gelfand.fem.gmsh_session import gmsh_session
-from fem_gelfand.forward.body_plan import plan
+from fem_gelfand.forward.body_plan import Layout, Medium, plan
 from fem_gelfand.problem.prism import Prism
 
 # isort: split
@@ -15,6 +15,10 @@ from dolfinx import fem, mesh
 
 BOX = Prism(np.array([-1.0, -1.0]), np.array([1.0, 1.0]))
 LEAKAGE = 3.0
+EVEN = Medium(1.0, 0.0, LEAKAGE)
+LAYERS = """Disk(1) = {0, 0, 0, 0.6}; Disk(2) = {0, 0, 0, 1};
+BooleanDifference(3) = {Surface{2}; Delete;}{Surface{1};}; Coherence;
+Physical Surface("core", 4) = {1}; Physical Surface("shell", 7) = {3};"""
 DISC = "Disk(1) = {0, 0, 0, 1};"
 
 
@@ -65,10 +69,12 @@ def volume(body, label=None):
     return fem.assemble_scalar(form) * body.length ** len(body.origin)
 
 
-def planned(body, sources=SOURCES, points=POINTS, box=BOX, comm=MPI.COMM_SELF, scale=1.0, unit=1.0):
-    """At unit diffusivity, for times from 0.05 to 1, if lengths are counted in `unit`."""
+def planned(
+    body, sources=SOURCES, points=POINTS, box=BOX, comm=MPI.COMM_SELF, scale=1.0, medium=EVEN, **axis
+):
+    """By default at unit diffusivity, for times from 0.05 to 1."""
     every = np.ones((len(sources), len(points)), bool)
-    return plan(body, box, sources, points, every, (0.05, 1.0), (unit**2, 0.0, LEAKAGE * unit), comm, scale)
+    return plan(body, Layout(box, sources, points, every, (0.05, 1.0), **axis), medium, comm, scale)
 
 
 def _roots(function, last=30):
@@ -88,6 +94,22 @@ def in_disc(sources, points, times):
             )
             u = u + shapes[:, None] / norm * np.exp(-(k**2) * times)[:, None]
     return u
+
+
+def spectrum_in_layers(sources, points, s, diffusivity=(1, 1), background=(0, 0)):
+    """(S, P): the Laplace transform at s in `LAYERS`, from the shell to the rim, by Bessel's series."""
+    (r, theta), (_, phi) = ((np.hypot(*x.T), np.arctan2(*x.T)) for x in (sources, points))
+    (inner, k), (core, D) = np.sqrt((s - np.array(background, complex)) / diffusivity), diffusivity
+    u = 0
+    for m in range(110):
+        slope = core * inner * special.ivp(m, 0.6 * inner) / special.iv(m, 0.6 * inner) / (D * k)
+        echo = (special.ivp(m, 0.6 * k) - slope * special.iv(m, 0.6 * k)) / (
+            slope * special.kv(m, 0.6 * k) - special.kvp(m, 0.6 * k)
+        )
+        at_source, at_rim = (special.iv(m, k * x) + echo * special.kv(m, k * x) for x in (r, 1))
+        flux = D * k * (special.ivp(m, k) + echo * special.kvp(m, k)) + LEAKAGE * at_rim
+        u = u + (1 + (m > 0)) * (at_source / flux)[:, None] * np.cos(m * (theta[:, None] - phi))
+    return u / (2 * np.pi)
 
 
 def in_cube(sources, points, times):

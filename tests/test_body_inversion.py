@@ -79,15 +79,15 @@ def outputs(comm):
     )
     found = parts(clean, square, comm)
     model, observations = found.bands[0]()
-    z = observations.predicted(model.solve(np.eye(12)))
+    z = observations.predicted(model.solve(np.stack([np.eye(12), 0.1 * np.eye(12)[::-1]])))
     gradient = model.adjoint(observations.transposed(z)[None])
     model.destroy()
-    patterns = (observations.nuisances[-1].direction ** 2).sum((1, 2))
+    medium = (observations.nuisances[-1].direction ** 2).sum((1, 2))
     return {
         "u": clean.dirichlet,
         "z": (z**2).sum(1),
         "gradient": gradient,
-        "patterns": patterns,
+        "medium": medium,
         "digest": int(found.identity["body"][:8], 16),
     }
 

@@ -33,6 +33,7 @@ INSTRUMENT = {
     "delay": "the time by which all curves are late",
     "jitter": "the standard deviation of each curve's own delay",
     "gate": "the width of the gate over which each sample is taken",
+    "period": "the time after which the pulses of heat repeat",
 }
 
 
@@ -70,7 +71,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--points", type=Path, metavar="FILE", help="a text file with one sensor's coordinates on each line")
     add("--sensors", type=count, metavar="N", help="along a side of a cube of the prism's volume; default 20")
     add("--samples", type=count, metavar="M", help="the number of times; default 800 (heat) or 1600 (wave)")
-    add("--frequencies", type=float, nargs="+", metavar="F", help="record waves by frequency, not in time")
+    add("--frequencies", type=float, nargs="+", metavar="F", help="in place of times, for waves or in a body")
     spacing = parser.add_mutually_exclusive_group()
     spacing.add_argument("--time-step", type=float, metavar="T", help=f"between samples; default {STEP}")
     spacing.add_argument("--final-time", type=float, metavar="T", help="of the last sample")
@@ -91,7 +92,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     ).add_argument
     body.add_flags(add)
     for name, meaning in MEDIUM.items():
-        add(f"--{name}", type=float, metavar="X", help=meaning)
+        several = "+" if name in ("diffusivity", "background") else None
+        add(f"--{name}", type=float, nargs=several, metavar="X", help=meaning)
+    add(
+        "--regions",
+        type=int,
+        nargs="+",
+        metavar="N",
+        help="the body's physical groups, if D or b has a value for each",
+    )
     add = parser.add_argument_group("the instrument").add_argument
     add("--gaussian", action="store_true", help="--noise is the standard deviation of Gaussian noise")
     for name, meaning in INSTRUMENT.items():
@@ -115,7 +124,7 @@ def run(arguments: Namespace, session: Session) -> int:
         "times": _times(arguments),
         "frequencies": arguments.frequencies,
         "pulse_width": arguments.pulse_width,
-    } | {name: getattr(arguments, name) for name in MEDIUM}
+    } | {name: getattr(arguments, name) for name in (*MEDIUM, "regions")}
     on_root(MPI.COMM_WORLD, lambda: check_destination(arguments.output))
     try:
         data = fg.simulate(

@@ -1,110 +1,152 @@
-"""The derivatives of a body's curves by a, from S + P fields.
+"""The derivatives of a body's S × P curves, from S + P fields.
 
-By reciprocity, a curve's derivative by a at x is the convolution in time of the fields of its source and
-of its sensor at x. Their Laplace transforms U make that a product, and a contour integral undoes them:
+By reciprocity, a change δK of the body's form changes a curve's Laplace transform by
 
-    δu(t) = Re Σ w(s) exp(st) ∫ δa U_source(s) U_sensor(s) dx.
+    δU(s) = -δK(U_source(s), U_sensor(s)),
+
+where U_sensor is the field that a pulse at the sensor would give. A `Sampling` turns that into its output.
 """
 
 from collections.abc import Iterator
-from copy import copy
-from math import ceil, pi
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.forward.body_diffusion import Modes
-
-CONTOUR_ERROR = 1e-9
-
-
-def contour(first: float, last: float) -> tuple[Array, Array]:
-    """Points s and weights w such that Re Σ w exp(st)/(s + λ) = exp(-λt), for λ ≥ 0 and t between two times.
-
-    It is the trapezoidal rule on the upper half of a hyperbola, with the parameters that balance its three
-    errors (Weideman and Trefethen, 2007).
-    """
-    angle, ratio = 0.95, last / first
-    reach = np.arccosh(((pi - 2 * angle) * ratio + 4 * angle - pi) / ((4 * angle - pi) * np.sin(angle)))
-    count = ceil(-np.log(CONTOUR_ERROR) * reach / (pi * (pi - 2 * angle)))
-    step, scale = reach / count, pi * (4 * angle - pi) * count / (reach * last)
-    along = 1j * step * (np.arange(count) + 0.5) - angle
-    return scale * (1 + np.sin(along)), step * scale * np.cos(along) / pi
+from fem_gelfand.forward.body_diffusion import Diffusion, Modes
+from fem_gelfand.forward.body_sampling import Sampling
+from fem_gelfand.runtime.parallel import share, total
 
 
 class Derivative:
-    """Of some multiples of the curves, by the masses of a at some points. No method is collective.
+    """The ranks share the points s, and so the memory and the work. Every method is collective.
 
     Args:
-        sources: The sources' fields at R unknowns.
-        sensors: The sensors' fields at them.
-        values: (points, R): reads a field at the points.
-        pairs: (curves, 2): each curve's source and sensor.
-        times: (curves, K).
-        scales: (curves, K): the multiples.
+        sources, sensors: The whole fields of this rank's fibres.
+        u: The sampling's values.
     """
 
-    def __init__(
-        self,
-        sources: Modes,
-        sensors: Modes,
-        values: sparse.csr_array,
-        pairs: Array,
-        times: Array,
-        scales: Array,
-    ) -> None:
-        s, w = contour(times.min(), max(times.max(), 2 * times.min()))
-        # With the slowest mode at its origin, the contour's error is relative at late times too.
-        s = s - min(sources.rates.min(), sensors.rates.min())
-        self._sources, self._sensors = sources.transformed(s), sensors.transformed(s)
-        self._values, self._pairs = values, pairs
-        self._at_points: list[list[Array]] = []
-        self._inverse = scales[..., None] * w * np.exp(times[..., None] * s)
+    def __init__(self, sources: Modes, sensors: Modes, sampling: Sampling, u: Array, comm: MPI.Comm) -> None:
+        slowest = comm.allreduce(min(x.rates.min(initial=np.inf) for x in (sources, sensors)), MPI.MIN)
+        s, self.weights = sampling.linearised(u, slowest)
+        self.pairs, self._comm, self._mine = sampling.pairs, comm, share(len(s), comm.rank, comm.size)
+        self._sources, self._sensors = (_dealt(x, s, comm) for x in (sources, sensors))
 
-    def read_by(self, values: sparse.csr_array) -> "Derivative":
-        """With other readings of the same fields."""
-        other = copy(self)
-        other._values, other._at_points = values, []
-        return other
-
-    def tangent(self, masses: Array) -> Array:
-        """From (points,) to (curves, K)."""
-        products = np.empty(self._inverse.shape[::2], complex)
+    def tangent(self, change: sparse.csr_array) -> Array:
+        """(curves, K), for the matrix of δK."""
+        products = np.zeros(self.weights.shape[::2], complex)
         for field, curves, sensors in self._by_source():
-            load = _times(self._values.T, masses[:, None] * _times(self._values, field))
-            products[curves] = np.einsum("prs,rs->ps", self._sensors, load)[sensors]
-        return np.einsum("cks,cs->ck", self._inverse, products).real
+            load = _times(change, field)
+            products[curves, self._mine] = np.einsum("prs,rs->ps", self._sensors, load)[sensors]
+        return -np.einsum("cks,cs->ck", self.weights, total(self._comm, products)).real
 
-    def adjoint(self, weights: Array) -> Array:
-        """The transpose of `tangent`."""
-        sums, gradient = np.einsum("cks,ck->cs", self._inverse, weights), np.zeros(self._values.shape[0])
-        for field, curves, sensors in self._by_source():
-            back = np.einsum("prs,ps->rs", self._sensors[sensors], sums[curves])
-            gradient += np.einsum("xs,xs->x", _times(self._values, field), _times(self._values, back)).real
-        return gradient
+    def adjoint(self, weights: Array) -> Iterator[tuple[Array, Array]]:
+        """Real matrices U, V such that `weights` · `tangent` is the sum of δK(u, v) over their columns.
 
-    def rows(self, curve: int, weights: Array, quadrature: Array) -> Array:
-        """(j, cells), in single precision: the gradients of sums (j, K) of one curve's values.
-
-        Args:
-            quadrature: (q,): the weights of a cell's points. The points are (q, cells).
+        Each rank gets its own part of the sum.
         """
-        if not self._at_points:
-            values, sides = self._values.astype(np.float32), (self._sources, self._sensors)
-            self._at_points = [[_times(values, x.astype(np.complex64)) for x in side] for side in sides]
-        source, sensor = (at[i] for at, i in zip(self._at_points, self._pairs[curve], strict=True))
-        products = (source * sensor).view(np.float32)
-        in_cells = quadrature.astype(np.float32) @ products.reshape(len(quadrature), -1)
-        sums = (weights @ self._inverse[curve]).conj().astype(np.complex64).view(np.float32)
-        return sums @ in_cells.reshape(-1, sums.shape[1]).T
+        sums = -np.einsum("cks,ck->cs", self.weights[..., self._mine], weights)
+        for field, curves, sensors in self._by_source():
+            spread = np.zeros(self._sensors.shape[::2], complex)
+            spread[sensors] = sums[curves]
+            yield field.view(float), np.einsum("prs,ps->rs", self._sensors, spread).conj().view(float)
+
+    def fields(self, readings: sparse.csr_array) -> list[list[Array]]:
+        """For the sources and for the sensors, each fibre's (readings, all s), in single precision."""
+        single = readings.astype(np.float32)
+
+        def read(field: Array) -> Array:
+            part = _times(single, field.astype(np.complex64))
+            return np.concatenate(self._comm.allgather(part), 1) if self._comm.size > 1 else part
+
+        return [[read(field) for field in side] for side in (self._sources, self._sensors)]
 
     def _by_source(self) -> Iterator[tuple[Array, Array, Array]]:
         for index, field in enumerate(self._sources):
-            curves = np.flatnonzero(self._pairs[:, 0] == index)
-            yield field, curves, self._pairs[curves, 1]
+            curves = np.flatnonzero(self.pairs[:, 0] == index)
+            yield field, curves, self.pairs[curves, 1]
+
+
+class Sensitivity:
+    """The derivatives of single curves by c and D at some points, in single precision.
+
+    Making it is collective, and calling it is not.
+
+    Args:
+        readings: (components × points, unknowns): a field's values, and then perhaps its gradient's.
+    """
+
+    def __init__(self, derivative: Derivative, readings: sparse.csr_array, points: int) -> None:
+        self._weights, self._pairs = derivative.weights, derivative.pairs
+        self._fields = [
+            [x.reshape(-1, points, x.shape[1]) for x in side] for side in derivative.fields(readings)
+        ]
+
+    def __call__(self, curve: int, weights: Array) -> Array:
+        """(1 or 2, points, j): for sums (j, K) of a curve's output, the densities by c and by D."""
+        source, sensor = (side[i] for side, i in zip(self._fields, self._pairs[curve], strict=True))
+        sums = (weights @ self._weights[curve]).conj().astype(np.complex64).view(np.float32).T
+        products = source * sensor
+        for component in products[2:]:
+            products[1] += component
+        densities = products[:2].view(np.float32) @ sums
+        densities[1:] *= -1
+        return densities
+
+
+def _dealt(modes: Modes, s: Array, comm: MPI.Comm) -> Array:
+    """(all fibres, unknowns, this rank's s), from this rank's fibres."""
+    if comm.size == 1:
+        return modes.transformed(s)
+    counts, mine = np.array(comm.allgather(len(modes.rates))), s[share(len(s), comm.rank, comm.size)]
+    whole = np.empty((counts.sum(), modes.shapes.shape[2], len(mine)), complex)
+    for rank in range(comm.size):
+        part = modes.transformed(s[share(len(s), rank, comm.size)])
+        comm.Gatherv(part, (whole, counts * whole[0].size) if rank == comm.rank else None, rank)
+    return whole
 
 
 def _times(matrix: sparse.sparray, columns: Array) -> Array:
     """A real matrix times complex columns, in real arithmetic."""
     return (matrix @ columns.view(matrix.dtype)).view(columns.dtype)
+
+
+class Curves:
+    """Some curves of a body as functions of D and c of `body_form`. Every method is collective.
+
+    Args:
+        pairs: (curves, 2): each curve's source and sensor among the body's.
+
+    Attributes:
+        pairs: The same, among the fibres that are used.
+    """
+
+    def __init__(self, diffusion: Diffusion, pairs: Array) -> None:
+        (sources, source), (sensors, sensor) = (np.unique(x, return_inverse=True) for x in pairs.T)
+        self.diffusion, self.pairs = diffusion, np.c_[source, sensor]
+        self._sources, self._sensors = diffusion.sources[sources], diffusion.sensors[sensors]
+        self._fields: Modes | None = None
+        self._derivative: Derivative | None = None
+
+    def solve(self, diffusivity: Array, gain: Array) -> Modes:
+        """The sources' fields at the sensors."""
+        self._fields = self._derivative = None
+        self.diffusion.factorise(diffusivity, gain)
+        self._fields = self.diffusion.pulses(self._sources)
+        return self._fields.read(self._sensors).joined(self.diffusion.comm)
+
+    def derivative(self, sampling: Sampling, u: Array) -> Derivative:
+        """At the last `solve`, whose values were u."""
+        if self._derivative is None:
+            assert self._fields is not None
+            fields = self._fields, self.diffusion.pulses(self._sensors)
+            self._derivative, self._fields = Derivative(*fields, sampling, u, self.diffusion.comm), None
+        return self._derivative
+
+    def by_regions(self, derivative: Derivative, regions: Array, diffusivity: Array) -> Array:
+        """(curves, K, 2, R): the derivatives by each region's ln D and c, for `regions` (cells, 1)."""
+        matrix, members = self.diffusion.matrix, [regions == r for r in range(regions.max() + 1)]
+        by_diffusivity = [derivative.tangent(matrix(diffusivity * x, 0.0)) for x in members]
+        by_gain = [derivative.tangent(matrix(0.0, x)) for x in members]
+        return np.transpose([by_diffusivity, by_gain], (2, 3, 0, 1))

@@ -1,11 +1,8 @@
 """Pulses in a bounded body, exact in time.
 
-Without units and without the factor exp(bt), the field of a pulse at x0 solves
-
-    u_t = Δu + a u,   ∂u/∂n + κu = 0 on the surface,   u(x, 0) = δ(x - x0).
-
-On a mesh that is M u' + K u = 0 with M u(0) = f. One factorisation of K + σM serves every fibre and
-every time: Lanczos's method on (K + σM)⁻¹M turns each field into a short sum of decaying modes.
+On a mesh, the field of a pulse solves M u' + K u = 0 with M u(0) = f, where K is the matrix of
+`body_form`. One factorisation of K + σM serves every fibre, time and frequency: Lanczos's method on
+(K + σM)⁻¹M turns each field into a short sum of decaying modes.
 """
 
 from dataclasses import dataclass
@@ -18,15 +15,15 @@ from mpi4py import MPI
 from petsc4py import PETSc
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
-from ufl import ds, dx, grad, inner
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.base.errors import ConvergenceError
+from fem_gelfand.base.errors import ConvergenceError, InputError
+from fem_gelfand.equations.body import body_form
 from fem_gelfand.fem.body import Body
 from fem_gelfand.fem.direct import factorise, use_mumps
 from fem_gelfand.fem.forms import compiled
+from fem_gelfand.fem.quadrature import Quadrature
 from fem_gelfand.fem.sensors import Sensors
-from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.runtime.parallel import joined, share
 
 BATCH = 32
@@ -35,20 +32,27 @@ BATCH = 32
 
 @dataclass(frozen=True)
 class Window:
-    """The dimensionless times at which fields are accurate."""
+    """The dimensionless times at which fields are accurate, and what Lanczos's method needs for that.
+
+    Attributes:
+        shift: σ. A greater one favours early times, and a smaller one late times.
+    """
 
     first: float
     last: float
+    shift: float
+    steps: int
 
-    @property
-    def shift(self) -> float:
-        """σ. A greater one favours early times, and a smaller one late times."""
-        return 2.5 / (self.first**0.8 * self.last**0.2)
+    @classmethod
+    def in_time(cls, first: float, last: float) -> "Window":
+        """It gives a curve to about 1e-7 of its peak, and the power in `steps` is the theory's."""
+        return cls(first, last, 2.5 / (first**0.8 * last**0.2), ceil(16 * (last / first) ** 0.25))
 
-    @property
-    def steps(self) -> int:
-        """Of Lanczos's method. It gives a curve to about 1e-7 of its peak, and the power is the theory's."""
-        return ceil(16 * (self.last / self.first) ** 0.25)
+    @classmethod
+    def by_frequency(cls, s: Array, growth: float) -> "Window":
+        """For the Laplace transforms at the points s, of fields that grow at the rate `growth` at most."""
+        low, high = abs(s).min() + 1, abs(s).max() + 1
+        return cls(1 / high, 1 / low, np.sqrt(low * high) + max(growth, 0), ceil(24 * (high / low) ** 0.25))
 
     def times(self, per_e_fold: float) -> Array:
         """Evenly spaced in the logarithm."""
@@ -76,13 +80,20 @@ class Modes:
         """(F, R, len(s)): the Laplace transforms."""
         return (self.shapes.swapaxes(1, 2) @ (1 / (self.rates[..., None] + s)).view(float)).view(complex)
 
-    def split(self, count: int) -> tuple["Modes", "Modes"]:
-        """At the first `count` places, and at the rest."""
-        return Modes(self.rates, self.shapes[..., :count]), Modes(self.rates, self.shapes[..., count:])
+    def read(self, readings: sparse.csr_array) -> "Modes":
+        """At other places, by (places, R)."""
+        used = np.unique(readings.indices)
+        return Modes(self.rates, self.shapes[..., used] @ readings[:, used].toarray().T)
+
+    def joined(self, comm: MPI.Comm) -> "Modes":
+        """Of all ranks' pulses."""
+        return Modes(joined(comm, self.rates), joined(comm, self.shapes))
 
 
 class Diffusion:
     """The equation on Lagrange elements. Each rank holds the matrices, and the ranks share the fibres.
+
+    Coefficients are numbers, or values at the points of `quadrature`, of shape (cells, 1 or q).
 
     Attributes:
         sources: (S, unknowns): the loads f of the body's sources.
@@ -90,20 +101,39 @@ class Diffusion:
     """
 
     def __init__(self, body: Body, degree: int, leakage: float, window: Window, comm: MPI.Comm) -> None:
-        self.space, self.window, self._comm = fem.functionspace(body.mesh, ("Lagrange", degree)), window, comm
+        self.space, self.window, self.comm = fem.functionspace(body.mesh, ("Lagrange", degree)), window, comm
+        self.quadrature, self._leakage = Quadrature(body.mesh, 2 * degree), leakage
+        at_points = self.quadrature.space()
+        self._D, self._c, self._kappa = (
+            fem.Function(at_points),
+            fem.Function(at_points),
+            fem.Constant(body.mesh, 0.0),
+        )
         u, v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
-        kappa, sigma = (fem.Constant(body.mesh, float(x)) for x in (leakage, window.shift))
-        dx_, ds_ = dx(degree=2 * degree), ds(degree=2 * degree)
-        self._mass = assembled(u * v * dx_)
-        self._shifted = assembled((inner(grad(u), grad(v)) + sigma * u * v) * dx_ + kappa * u * v * ds_)
+        self._form = compiled(
+            body_form(u, v, self._D, self._c, self._kappa, ufl.dx, ufl.ds(degree=2 * degree))
+        )
+        self._matrix = fem.create_matrix(self._form)
+        self._mass = self.matrix(0.0, -1.0)
         self.sources, self.sensors = (Sensors(self.space, x).matrix for x in (body.sources, body.points))
         self._solver: PETSc.KSP | None = None
 
-    def factorise(self, gain: sparse.csr_array | None = None) -> None:
-        """Prepare for `pulses` with a coefficient whose matrix, of ∫ a u v, is `gain`."""
+    def matrix(
+        self, diffusivity: Array | float, gain: Array | float, leakage: float = 0.0
+    ) -> sparse.csr_array:
+        """Of `body_form`."""
+        for function, values in (self._D, diffusivity), (self._c, gain):
+            function.x.array[function.function_space.dofmap.list] = values
+        self._kappa.value = leakage
+        self._matrix.set_value(0)
+        return sparse.csr_array(fem.assemble_matrix(self._matrix, self._form).to_scipy(), copy=True)
+
+    def factorise(self, diffusivity: Array | float, gain: Array | float) -> None:
+        """Prepare for `pulses`."""
         self.destroy()
-        entries = self._shifted if gain is None else (self._shifted - gain).tocsr()
-        entries.sort_indices()
+        entries = self.matrix(diffusivity, gain - self.window.shift, self._leakage)
+        if not np.isfinite(entries.data).all():
+            raise ConvergenceError("The body's coefficients are too large to be followed.")
         layout = (x.astype(PETSc.IntType) for x in (entries.indptr, entries.indices))
         matrix = PETSc.Mat().createAIJ(entries.shape, csr=(*layout, entries.data), comm=MPI.COMM_SELF)
         matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
@@ -117,37 +147,51 @@ class Diffusion:
         if factor.getMumpsInfog(12):  # The number of negative pivots.
             raise ConvergenceError("The field in the body grows too fast to be followed.")
 
-    def pulses(self, loads: sparse.csr_array, readings: sparse.csr_array) -> Modes:
-        """The fields of the `loads` (F, unknowns), read by (R, unknowns), on every rank. Collective."""
-        mine, steps = share(loads.shape[0], self._comm.rank, self._comm.size), self.window.steps
-        rates = np.empty((mine.stop - mine.start, steps))
-        shapes = np.empty((*rates.shape, readings.shape[0]))
+    def pulses(self, loads: sparse.csr_array, readings: sparse.csr_array | None = None) -> Modes:
+        """The fields of this rank's `share` of the loads (F, unknowns), whole or read by (R, unknowns)."""
+        mine = loads[share(loads.shape[0], self.comm.rank, self.comm.size)]
+        rates = np.empty((mine.shape[0], self.window.steps))
+        shapes = np.empty((*rates.shape, loads.shape[1] if readings is None else readings.shape[0]))
         for start in range(0, len(rates), BATCH):
             batch = slice(start, start + BATCH)
-            rates[batch] = self._lanczos(loads[mine][batch].toarray(), readings, shapes[batch])
-        return Modes(joined(self._comm, rates), joined(self._comm, shapes))
+            rates[batch] = self._lanczos(mine[batch].toarray(), readings, shapes[batch])
+        return Modes(rates, shapes)
+
+    def between_fibres(self) -> tuple[Modes, bool]:
+        """The sources' fields at the sensors or, if True, the reverse, which are the same. Collective."""
+        swapped = self.sensors.shape[0] < self.sources.shape[0]
+        loads, readings = (self.sensors, self.sources) if swapped else (self.sources, self.sensors)
+        return self.pulses(loads, readings).joined(self.comm), swapped
 
     def curves(self, times: Array, background: float = 0.0) -> Array:
-        """(S, T, P), from the sources' fields or, by reciprocity, from the sensors' if they are fewer."""
-        if self.sensors.shape[0] < self.sources.shape[0]:
-            return self.pulses(self.sensors, self.sources).at(times, background).swapaxes(0, 2)
-        return self.pulses(self.sources, self.sensors).at(times, background)
+        """(S, T, P), times exp(background t). Collective."""
+        modes, swapped = self.between_fibres()
+        return modes.at(times, background).swapaxes(0, 2 * swapped)
+
+    def spectra(self, s: Array) -> Array:
+        """(S, len(s), P): the Laplace transforms of `curves`. Collective."""
+        modes, swapped = self.between_fibres()
+        if modes.rates.min() + s.real.min() <= 1e-9 * self.window.shift:
+            raise InputError("The field in the body never dies away, so it has no spectrum. Give it a loss.")
+        return modes.transformed(s).swapaxes(1, 2).swapaxes(0, 2 * swapped)
 
     def destroy(self) -> None:
         if self._solver is not None:
             self._solver.destroy()
             self._solver = None
 
-    def _lanczos(self, loads: Array, readings: sparse.csr_array, shapes: Array) -> Array:
+    def _lanczos(self, loads: Array, readings: sparse.csr_array | None, shapes: Array) -> Array:
         """Fill in the shapes and return the rates. Lost orthogonality harmlessly repeats modes."""
         alpha, beta = np.empty((2, *shapes.shape[:2]))
         w, v = self._solve(loads), np.zeros_like(loads)
         for k in range(shapes.shape[1]):
-            weighted = (self._mass @ w.T).T
+            weighted = np.ascontiguousarray((self._mass @ w.T).T)
             beta[:, k] = np.sqrt(np.einsum("fi,fi->f", w, weighted)) + 1e-300
-            before, v, weighted = v, w / beta[:, k, None], weighted / beta[:, k, None]
-            shapes[:, k] = (readings @ v.T).T
-            w = self._solve(weighted) - beta[:, k, None] * before
+            before, v = v, w / beta[:, k, None]
+            weighted /= beta[:, k, None]
+            shapes[:, k] = v if readings is None else (readings @ v.T).T
+            w = self._solve(weighted)
+            w -= beta[:, k, None] * before
             alpha[:, k] = np.einsum("fi,fi->f", w, weighted)
             w -= alpha[:, k, None] * v
         rates = np.empty_like(alpha)
@@ -169,21 +213,3 @@ class Diffusion:
         for matrix in pair:
             matrix.destroy()
         return fields
-
-
-def assembled(form: ufl.Form) -> sparse.csr_array:
-    """The matrix of a bilinear form on a mesh that one rank holds."""
-    return sparse.csr_array(fem.assemble_matrix(compiled(form)).to_scipy(), copy=True)
-
-
-def gauss_points(prism: Prism, cells: Array, per_length: int) -> tuple[Array, Array]:
-    """A quadrature over the marked cells of a grid, which is exact across the jumps of a.
-
-    Returns:
-        The points (q cells, n), with the cells running fastest, and the weights (q,) of any cell's.
-    """
-    steps = prism.sides / cells.shape
-    rules = [np.polynomial.legendre.leggauss(max(ceil(per_length * h / prism.length), 2)) for h in steps]
-    offsets, weights = (grid_points(axes) * steps / 2 for axes in zip(*rules, strict=True))
-    centres = grid_points(prism.centres(cells.shape))[cells.ravel()]
-    return (offsets[:, None] + centres).reshape(-1, prism.dim), weights.prod(1)

@@ -1,5 +1,7 @@
 """The curves u0 of the body at a = 0, and how far its mesh can be trusted."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy.interpolate import CubicSpline
 from scipy.spatial.distance import cdist
@@ -22,24 +24,18 @@ class Empty:
     Making it is collective, and calling it is not.
 
     Attributes:
-        degree: The model's.
         errors: (S, P): the model's greatest error over a curve, as a share of the curve's peak.
         onsets: (S, P): the time from which the model follows a curve. Before, it is lost in the mesh's error.
     """
 
-    def __init__(self, plan: Plan, measured: Array) -> None:
-        fine, times = plan.degree(more=1), plan.window.times(TIMES_IN_AN_E_FOLD)
-        self.degree, self._dim = max(fine - 1, 2), plan.prism.dim
-        rough, u0 = (curves(plan.diffusion(degree), times) for degree in (fine - 1, fine))
-        if (dark := measured & ~u0.any(1)).any():
-            source, sensor = np.argwhere(dark)[0] + 1
-            raise InputError(f"No path in the body joins source {source} to sensor {sensor}. Join its parts.")
-
+    def __init__(self, plan: Plan) -> None:
+        times, self._dim = plan.window.times(TIMES_IN_AN_E_FOLD), plan.prism.dim
+        rough, u0 = _on_two_degrees(plan, lambda diffusion: diffusion.curves(times))
         fading = np.exp(min(plan.background, 0) * times)[:, None]
         peaks = np.maximum((u0 * fading).max(1), 1e-300)
         self.errors = (abs(rough - u0) * fading).max(1) / peaks
         agree = abs(rough - u0) < AGREEMENT * u0
-        if self.degree == fine:
+        if plan.model_degree == plan.degree(more=1):
             # The mesh is too large for a higher degree. Errors fall about geometrically with it.
             self.errors, agree = self.errors**2, (abs(rough - u0) < np.sqrt(AGREEMENT) * u0) & (u0 > 0)
         risen = np.logical_or.accumulate(u0 * fading > FAINTEST * peaks[:, None], axis=1)
@@ -62,13 +58,31 @@ class Empty:
         return -self._squares / (4 * times[:, None]) - self._dim / 2 * np.log(4 * np.pi * times[:, None])
 
 
-def curves(diffusion: Diffusion, times: Array) -> Array:
-    """(S, T, P) at a = 0. It frees the factorisation."""
-    diffusion.factorise()
-    try:
-        return diffusion.curves(times)
-    finally:
-        diffusion.destroy()
+def empty_spectra(plan: Plan) -> tuple[Array, Array]:
+    """u0 at the plan's frequencies, (S, F, P), without units; and the model's relative errors, (S, P)."""
+    rough, u0 = _on_two_degrees(plan, lambda diffusion: diffusion.spectra(plan.points_in_s))
+    errors = (abs(rough - u0) / abs(u0).clip(1e-300)).max(1)
+    return u0, errors**2 if plan.model_degree == plan.degree(more=1) else errors
+
+
+def check_joined(u: Array, pairs: Array) -> None:
+    """Refuse a body in which some of the pairs (curves, 2) have curves u (curves, K) of zeros."""
+    if len(dark := pairs[~u.any(1)]):
+        source, sensor = dark[0] + 1
+        raise InputError(f"No path in the body joins source {source} to sensor {sensor}. Join its parts.")
+
+
+def _on_two_degrees(plan: Plan, read: Callable[[Diffusion], Array]) -> list[Array]:
+    runs, (source, sensor) = [], (pairs := np.argwhere(plan.layout.measured)).T
+    for degree in plan.degree(more=1) - 1, plan.degree(more=1):
+        diffusion = plan.diffusion(degree)
+        try:
+            diffusion.factorise(*plan.coefficients())
+            runs.append(read(diffusion))
+        finally:
+            diffusion.destroy()
+        check_joined(runs[-1][source, :, sensor], pairs)
+    return runs
 
 
 def _since(holds: Array, latest: int) -> Array:

@@ -1,5 +1,8 @@
 """The parts of a record that was taken in a bounded body."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 from mpi4py import MPI
 from scipy.spatial import KDTree
@@ -8,19 +11,26 @@ from scipy.spatial.distance import cdist
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.fem.body import BodyLike
-from fem_gelfand.forward.body import BodyModel
-from fem_gelfand.forward.body_empty import Empty
-from fem_gelfand.forward.body_plan import Plan, plan
-from fem_gelfand.forward.body_terms import with_body_terms
+from fem_gelfand.forward.body import IMAGES, BodyModel
+from fem_gelfand.forward.body_empty import Empty, empty_spectra
+from fem_gelfand.forward.body_plan import Layout, Medium, Plan
+from fem_gelfand.forward.body_sampling import InTime
 from fem_gelfand.forward.model import Model
+from fem_gelfand.parts.body_medium import fit_medium, is_steady, restated
+from fem_gelfand.parts.body_regions import Regions
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.problem.observations import Observations
+from fem_gelfand.problem.observations import Nuisance, Observations
 from fem_gelfand.problem.result import Outline
+from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
-from fem_gelfand.traces.heat.read import read_heat
+from fem_gelfand.traces.crossed import uncrossed
+from fem_gelfand.traces.curves import flat_faults
+from fem_gelfand.traces.heat.read import FEWEST, read_heat
+from fem_gelfand.traces.heat.record import HeatRecord
+from fem_gelfand.traces.light import LightRecord, read_light, usable
 from fem_gelfand.traces.period import persistence, unrolled
 
 TOO_COARSE = 0.03
@@ -39,33 +49,48 @@ def body_parts(
     first_time: float,
     comm: MPI.Comm,
     progress: Progress,
+    images: tuple[str, ...] | None = None,
 ) -> Parts:
-    """Mesh the body, and read the record against its curves at a = 0. Collective."""
+    """Mesh the body, fit its medium, and read the record against its curves at a = 0. Collective."""
     if data.kind != "heat":
         raise InputError("A body needs heat data, and these are wave data. Leave the body out.")
     if data.neumann is not None:
         raise InputError("In a body the flux follows from u and `leakage`. Leave `neumann` out.")
-    measured = ~np.isnan(data.stacked("dirichlet")).all(1)
-    medium = data.diffusivity, data.background, data.leakage
-    found = plan(body, data.prism, data.sources, data.points, measured, _times(data), medium, comm)
-    inside = found.body.inside(found.prism, cells)
+    images = _images(images, data)
+    data, crossed = (data, []) if data.by_frequency else on_root(comm, lambda: uncrossed(unrolled(data)))
+    fitted = fit_medium(data, body, _layout, comm, progress)
+    found, measured = fitted.plan, fitted.plan.layout.measured
+    regions = Regions(fitted, cells, data.reference is not None)
     progress.say(f"  the body has {found.body.cell_count:,} cells")
-    empty = Empty(found, measured)
-    record = on_root(comm, lambda: read_heat(data, fit_amplitude, first_time, empty, empty.errors))
+    even = restated(data, Medium(*found.usual, found.medium.leakage))
+    record: HeatRecord | LightRecord
+    if data.by_frequency:
+        onsets, (spectra, errors) = None, empty_spectra(found)
+        record = on_root(comm, lambda: read_light(even, spectra, errors))
+    else:
+        empty = Empty(found)
+        onsets, errors = empty.onsets, empty.errors
+        record = on_root(comm, lambda: read_heat(even, fit_amplitude, first_time, empty, errors))
 
     survey, origin, length = record.survey, found.body.origin, found.body.length
     sides = (data.sources, survey.sources), (data.points, survey.points)
     among = (KDTree((every - origin) / length).query(used)[1] for every, used in sides)
     pairs = np.stack([index[side] for index, side in zip(among, survey.pairs.T, strict=True)], 1)
-    error = float(np.quantile(empty.errors[measured], 0.9))
+    error = float(np.quantile(errors[measured], 0.9))
 
     def build() -> tuple[Model, Observations]:
-        model = BodyModel(found, empty.degree, inside, pairs, empty.onsets[tuple(pairs.T)])
-        return model, with_body_terms(record.observations(model.interpolation, LIMIT), model, survey, comm)
+        starts = None if onsets is None else onsets[tuple(pairs.T)]
+        model = BodyModel(found, found.model_degree, regions.inside, pairs, starts, images)
+        if isinstance(record, LightRecord):
+            observations = record.observations()
+        else:
+            assert isinstance(model.sampling, InTime)
+            observations = _with_couplings(record.observations(model.sampling.interpolation, LIMIT), survey)
+        return model, regions.with_medium(observations, model)
 
     summary = {
         "cells": found.body.cell_count,
-        "degree": empty.degree,
+        "degree": found.model_degree,
         "mesh_error": error,
         "fibres_moved": float(found.body.moved * length),
         "fibres_projected": float(found.body.projected * length),
@@ -73,27 +98,59 @@ def body_parts(
     return Parts(
         record,
         cells,
-        (Image.coefficient(record.unit),),
+        tuple(Image.coefficient(record.unit) if name == "a" else regions.image() for name in images),
         [build],
-        "`diffusivity`, `background`, `leakage` or the body",
+        "`leakage`, or the body and its regions",
         no_convexification="it needs an unbounded medium, and this is a body",
-        body=Outline(*found.body.surface(), inside),
+        body=Outline(*found.body.surface(), regions.inside),
+        finish=regions.finish,
         identity={"body": found.body.digest()},
         summary={"body": summary},
-        warnings=_warnings(found, error, measured),
+        warnings=(*crossed, *fitted.warnings, *_warnings(found, error, measured)),
     )
 
 
-def _times(data: Measurements) -> tuple[float, float]:
-    """The first and the last time since the pulse that the record can hold."""
-    data = unrolled(data)
+def _images(asked: tuple[str, ...] | None, data: Measurements) -> tuple[str, ...]:
+    if not is_steady(data):
+        return asked or IMAGES
+    if asked and "diffusivity" in asked:
+        raise InputError(
+            "Steady light cannot tell the `diffusivity` from a. Image a alone, or record modulated light."
+        )
+    return ("a",)
+
+
+def _with_couplings(observations: Observations, survey: Survey) -> Observations:
+    """Free each fibre's gain, since no fibre touches a body twice in the same way."""
+    families = {family.name: family for family in observations.nuisances}
+    if "log_strengths" in families:
+        families["log_strengths"] = replace(families["log_strengths"], least_std=np.inf)
+    couplings = Nuisance("log_couplings", families["log_gains"].direction, survey.pairs[:, 1], least_std=1.0)
+    return replace(observations, nuisances=(*families.values(), couplings))
+
+
+def _layout(data: Measurements) -> Layout:
+    """Of the curves that can be used, over the times since the pulse that the record can hold."""
+    if data.by_frequency:
+        measured = usable(data).any(1)
+    else:
+        runs = (data.stacked(key) for key in ("dirichlet", "reference") if getattr(data, key) is not None)
+        measured = np.logical_and.reduce([flat_faults(run) == "" for run in runs])
+    if (count := measured.sum()) < FEWEST:
+        raise InputError(
+            f"Only {count} of {measured.size} curves are usable, and the inversion needs {FEWEST}. "
+            "`fem-gelfand inspect` says what is wrong with the others."
+        )
+    layout = partial(Layout, data.prism, data.sources, data.points, measured)
+    if data.by_frequency:
+        return layout(frequencies=data.frequencies)
     since = data.times - (0 if data.response_times is None else data.response_times[0])
     if since[-1] <= 0:
         raise InputError("The record ends before the source fires. Count `times` from the pulse.")
     if data.period is not None:
-        return 0.0, MARGIN * max(since[-1], persistence(data))
+        return layout((0.0, MARGIN * max(since[-1], persistence(data))))
     blurred = data.response is not None or data.gate is not None
-    return 0.0 if blurred else since[since > 0][0] / 2, MARGIN * since[-1]
+    return layout((0.0 if blurred else since[since > 0][0] / 2, MARGIN * since[-1]))
 
 
 def _warnings(found: Plan, error: float, measured: Array) -> tuple[str, ...]:

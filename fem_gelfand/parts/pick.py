@@ -26,7 +26,7 @@ def check_record(data: object) -> None:
         raise InputError(f"`data` is a {type(data).__name__}. Give Measurements, from `load` or `simulate`.")
     check_experiment(len(data.sources), data.prism.sides)
     usable = ("period", "response") if data.kind == "heat" else ()
-    if keys := [key for key in data.format_3_keys if key not in usable]:
+    if keys := [key for key in data.format_3_keys if key not in usable and not data.in_body]:
         raise InputError(f"The inversion cannot use {UNUSABLE[keys[0]]}.")
 
 
@@ -65,7 +65,7 @@ def pick_parts(
     if body is not None or data.in_body:
         from fem_gelfand.parts.body import body_parts
 
-        return body_parts(data, body, cells, fit_amplitude, first_time, comm, progress)
+        return body_parts(data, body, cells, fit_amplitude, first_time, comm, progress, images)
     if data.kind == "wave":
         from fem_gelfand.parts.wave import wave_parts
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.problem import checks
+from fem_gelfand.problem import checks, regions
 from fem_gelfand.problem.prism import Prism
 
 
@@ -18,7 +18,8 @@ class Coefficient:
     `source`, (n,) or (S, n), and `points` (P, n), if given, are where `simulate` puts the sources and the
     sensors. `diffusivity`, `background` and `leakage` describe the medium, as in `Measurements`. With
     `leakage` it is a body, and sources and sensors may lie inside the prism. For waves, `speed` holds
-    the cell values of c(x), in the shape of `a`.
+    the cell values of c(x), in the shape of `a`. In a body, `d` holds those of ln(D/D0), where D0 is
+    `diffusivity`, and `regions` are as in `Measurements`.
     """
 
     a: Array
@@ -26,10 +27,12 @@ class Coefficient:
     upper: Array
     source: Array | None = None
     points: Array | None = None
-    diffusivity: float = 1.0
-    background: float = 0.0
+    diffusivity: Any = 1.0
+    background: Any = 0.0
     leakage: float | None = None
     speed: Array | None = None
+    d: Array | None = None
+    regions: Array | None = None
 
     def __post_init__(self) -> None:
         prism, a = checks.prism(self.lower, self.upper), checks.finite("a", self.a)
@@ -38,7 +41,9 @@ class Coefficient:
                 f"`a` has shape {a.shape}. Give it one axis for each of the prism's {prism.dim}."
             )
         checked: dict[str, Any] = {"a": a, "lower": prism.lower, "upper": prism.upper}
-        checked |= checks.medium(self.diffusivity, self.background, self.leakage)
+        checked |= regions.medium(self.diffusivity, self.background, self.leakage, self.regions)
+        if self.d is not None:
+            checked["d"] = _log_ratios(self.d, a.shape)
         if self.speed is not None:
             checked["speed"] = _speeds(self.speed, a.shape)
         in_body = self.leakage is not None
@@ -87,6 +92,15 @@ def _speeds(value: Any, shape: tuple[int, ...]) -> Array:
         raise InputError(f"`speed` has shape {speeds.shape}, and `a` has {shape}. Give both the same cells.")
     checks.positive("speed", speeds.min())
     return speeds if speeds.shape == shape else np.full(shape, speeds.item())
+
+
+def _log_ratios(value: Any, shape: tuple[int, ...]) -> Array:
+    d = checks.finite("d", value)
+    if d.shape != shape:
+        raise InputError(f"`d` has shape {d.shape}, and `a` has {shape}. Give both the same cells.")
+    if abs(d).max() > np.log(1000):
+        raise InputError(f"`d` reaches {d.flat[abs(d).argmax()]:g}. Give ln(D/D0), not D itself.")
+    return d
 
 
 def dimensionless(coefficient: Coefficient, source: Array) -> Coefficient:

@@ -23,8 +23,9 @@ class Instrument:
         jitter: The standard deviation of each curve's own delay.
         gate: Each sample is the mean, or for counts the sum, over a gate of this width.
         reference: Whether to record a second run with a = 0.
-        response_times, response: The source's course in time, (K,) and (K,) or (S, K). For waves it is
-            blurred by the Gaussian of `pulse_width`, and the record states the blurred one.
+        response_times, response: The source's course in time, (K,) and (K,), (S, K) or (S, K, P). For waves
+            it is blurred by the Gaussian of `pulse_width`, and the record states the blurred one.
+        period: The pulses of heat repeat after this time, so the tails of earlier ones add in.
     """
 
     gaussian: bool = False
@@ -37,6 +38,7 @@ class Instrument:
     reference: bool = False
     response_times: Array | None = None
     response: Array | None = None
+    period: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("gaussian", "reference"):
@@ -58,5 +60,5 @@ class Instrument:
     @property
     def is_ideal(self) -> bool:
         """Whether it records the field itself, but for relative noise. No other records a flux."""
-        shaped = self.gate is not None or self.response is not None
+        shaped = self.gate is not None or self.response is not None or self.period is not None
         return not (shaped or self.counts or self.dark or self.gains or self.delay or self.jitter)

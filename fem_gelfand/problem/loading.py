@@ -67,7 +67,7 @@ def load_coefficient(path: str | Path) -> Coefficient:
         keys.require(values, _required(Coefficient), others)
         if read is matlab.read:  # It makes a row of one source, and drops a last axis of length 1.
             values |= {"source": values["source"].squeeze()} if "source" in values else {}
-            images = [key for key in ("a", "speed") if key in values and values["lower"].size == 3]
+            images = [key for key in ("a", "speed", "d") if key in values and values["lower"].size == 3]
             values |= {key: np.atleast_3d(values[key]) for key in images}
         coefficient = Coefficient(**values)
     for name in others:

@@ -1,81 +1,93 @@
-"""Exact traces in a bounded body, on another mesh, degree and quadrature of a than an inversion's."""
+"""Exact traces in a bounded body, on another mesh, degree and projection than an inversion's."""
+
+import warnings
+from math import ceil
 
 import numpy as np
-import ufl
-from dolfinx import fem
 from mpi4py import MPI
-from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.fem.body import BodyLike
-from fem_gelfand.fem.sensors import Sensors
-from fem_gelfand.forward.body_diffusion import assembled, gauss_points
-from fem_gelfand.forward.body_plan import Plan, plan
+from fem_gelfand.fem.grid_projection import GridProjection
+from fem_gelfand.forward.body_diffusion import Diffusion
+from fem_gelfand.forward.body_plan import Layout, Medium, Plan, plan
 from fem_gelfand.problem.coefficient import Coefficient
+from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.runtime.progress import Progress
 
 SCALE = {2: 0.9, 3: 1.1}
 """The size of the cells over an inversion's. The degree is higher by 2, where the mesh is small enough."""
-POINTS_A_SIDE = {2: 200, 3: 50}
-POINTS_AT_ONCE = 100_000
+PROJECTION, SAMPLES = 4, 10**6
+"""The greatest degree of the images on a cell of the mesh, and the points that sample them in the prism."""
 
 
 def body_traces(
     coefficient: Coefficient,
-    body: BodyLike | None,
-    sources: Array,
-    points: Array,
-    times: Array,
-    diffusivity: float,
-    background: float,
-    leakage: float | None,
+    body: BodyLike,
+    axis: Array,
+    experiment: Measurements,
     comm: MPI.Comm,
     progress: Progress,
 ) -> Array:
-    """u of unit pulses, (S, M, P), on every rank. All is in the user's units, and a is 0 outside its box."""
-    prism, later = coefficient.prism, times > 0
-    every, span = np.ones((len(sources), len(points)), bool), (times[later].min(), times.max())
-    medium = diffusivity, background, leakage
-    found = plan(body, prism, sources, points, every, span, medium, comm, SCALE[prism.dim])
+    """u of unit pulses, (S, M, P), on every rank, at the times or the frequencies of `axis`."""
+    prism, sources, points = coefficient.prism, experiment.sources, experiment.points
+    fibres = sources, points, np.ones((len(sources), len(points)), bool)
+    if experiment.by_frequency:
+        layout = Layout(prism, *fibres, frequencies=axis)
+    else:
+        layout = Layout(prism, *fibres, (axis[axis > 0].min(), axis.max()))
+    found = plan(body, layout, Medium.of(experiment), comm, SCALE[prism.dim])
     found.body.inside(found.prism, prism.counts(20))
     degree = found.degree(more=2, room=2)
     progress.say(f"  the body has {found.body.cell_count:,} cells of degree {degree}")
+    if degree == found.model_degree and not found.body.ours:
+        warnings.warn(
+            f"The body's mesh is so large that `simulate` has elements of degree {degree}, like `invert`. "
+            "Inverting this record on the same mesh hides the mesh's error: simulate on another mesh.",
+            stacklevel=2,
+        )
 
-    diffusion, t = found.diffusion(degree), times * found.unit
+    diffusion = found.diffusion(degree)
     try:
-        diffusion.factorise(_gain(coefficient, found, diffusion.space))
-        # Before the window no pulse has arrived.
-        arrived = t >= found.window.first * (1 - 1e-12)
-        u = np.zeros((len(sources), len(times), len(points)))
-        u[:, arrived] = diffusion.curves(t[arrived], found.background)
+        diffusion.factorise(*_coefficients(coefficient, found, diffusion, min(degree, PROJECTION)))
+        u = _spectra(found, diffusion) if experiment.by_frequency else _curves(found, diffusion, axis)
     finally:
         diffusion.destroy()
+    return u / prism.length**prism.dim
+
+
+def _coefficients(
+    coefficient: Coefficient, found: Plan, diffusion: Diffusion, degree: int
+) -> tuple[Array, Array]:
+    """D and c at the points of the form's quadrature. The images are 0 outside their box."""
+    shape, points, (diffusivity, gain) = (
+        coefficient.a.shape,
+        diffusion.quadrature.points,
+        found.coefficients(),
+    )
+    samples = max(ceil(SAMPLES / coefficient.a.size), 8)
+    projection = GridProjection(found.body.mesh, found.prism, np.ones(shape, bool), degree, samples)
+    images = np.c_[
+        coefficient.a.ravel() / found.unit,
+        np.broadcast_to(0 if coefficient.d is None else coefficient.d, shape).ravel(),
+    ]
+    a, d = values = np.zeros((2, len(gain), len(points)))
+    values[:, projection.cells] = (projection.at(points) @ (projection.coefficients @ images)).T.reshape(
+        2, -1, len(points)
+    )
+    return diffusivity * np.exp(d), gain + a
+
+
+def _curves(found: Plan, diffusion: Diffusion, times: Array) -> Array:
+    # Before the window no pulse has arrived.
+    arrived = (t := times * found.unit) >= found.window.first * (1 - 1e-12)
+    u = np.zeros((len(found.body.sources), len(times), len(found.body.points)))
+    u[:, arrived] = diffusion.curves(t[arrived], found.background)
     if not np.isfinite(u).all():
         raise InputError("The field overflows. Give a smaller coefficient or background, or earlier times.")
-    return u.clip(0) / prism.length**prism.dim
+    return u.clip(0)
 
 
-def _gain(coefficient: Coefficient, found: Plan, space: fem.FunctionSpace) -> sparse.csr_array:
-    """The matrix of ∫ a u v.
-
-    The coefficient's own grid follows its jumps, but not the surface. So the mesh integrates a in those of
-    its cells that touch the surface and in which a is even, and the grid integrates the rest.
-    """
-    mesh, prism = found.body.mesh, found.prism
-    a = Coefficient(coefficient.a / found.unit, prism.lower, prism.upper)
-    nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], : prism.dim]
-    values = a.at(nodes) * (prism.distance(nodes) < 1e-9)
-    even = fem.Function(fem.functionspace(mesh, ("DG", 0)))
-    chosen = found.body.touches_surface() & (np.ptp(values, axis=1) == 0)
-    even.x.array[even.function_space.dofmap.list[:, 0]] = values[:, 0] * chosen
-    gain = assembled(even * ufl.TrialFunction(space) * ufl.TestFunction(space) * ufl.dx)
-
-    points, weights = gauss_points(prism, np.ones(a.a.shape, bool), POINTS_A_SIDE[prism.dim])
-    weights = weights.repeat(a.a.size)
-    for start in range(0, len(points), POINTS_AT_ONCE):
-        x, w = points[start : start + POINTS_AT_ONCE], weights[start : start + POINTS_AT_ONCE]
-        rest = w * (a.at(x) - Sensors(even.function_space, x, anywhere=True)(even))
-        read = Sensors(space, x[rest != 0], anywhere=True).matrix
-        gain += read.T @ (sparse.diags_array(rest[rest != 0]) @ read)
-    return gain
+def _spectra(found: Plan, diffusion: Diffusion) -> Array:
+    return diffusion.spectra(found.points_in_s) / found.unit

@@ -40,9 +40,7 @@ def field(
     if body is not None:
         from fem_gelfand.simulation.body import body_traces
 
-        medium = experiment.diffusivity, experiment.background, experiment.leakage
-        u = body_traces(coefficient, body, sources, points, times, *medium, comm, progress)
-        return experiment.amplitude * u
+        return experiment.amplitude * body_traces(coefficient, body, times, experiment, comm, progress)
     face = points[:0] if experiment.neumann_points is None else experiment.neumann_points
     u = np.zeros((len(sources), len(times), len(points) + len(face)))
     # The solvers have unit diffusivity or speed, which a change of the unit of time gives.

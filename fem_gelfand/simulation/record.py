@@ -39,13 +39,14 @@ def simulate(
     frequencies: ArrayLike | None = None,
     pulse_width: float = 0.02,
     setup: str = "exact",
-    diffusivity: float | None = None,
-    background: float | None = None,
+    diffusivity: ArrayLike | None = None,
+    background: ArrayLike | None = None,
     speed: ArrayLike | None = None,
     amplitude: float = 1.0,
     instrument: Instrument | None = None,
     body: "BodyLike | None" = None,
     leakage: float | None = None,
+    regions: ArrayLike | None = None,
     quiet: bool = False,
     comm: MPI.Comm | None = None,
 ) -> Measurements:
@@ -60,12 +61,14 @@ def simulate(
             20 a side. Those on the face of largest x1 also record the x1-derivative, if the instrument is
             ideal and there is no body.
         times: By default 800 (heat) or 1,600 (wave) steps of 0.005. The heat field is 0 until t = 0.
-        frequencies: In place of `times`, for waves. `noise` is then the relative standard deviation of each
-            part of a value, and the instrument's `gains` are complex, one for each source and frequency.
+        frequencies: In place of `times`, for waves or in a body. `noise` is then the relative standard
+            deviation of each part of a value, and the instrument's `gains` are complex: one for each
+            frequency and source, and in a body for each sensor too.
         pulse_width: For waves, the standard deviation in time of the source's Gaussian pulse.
         setup: "exact" for a point source in free space, which heat solves by finite elements on a ball too
             large to echo. For heat, "mesh" is the same, and "paper" is the paper's mollified source.
         diffusivity, background, leakage: D, b and a body's κ. By default the coefficient's.
+        regions: The numbers of a body's physical groups, if D or b has a value for each.
         speed: c around the prism: by default that on the boundary of the coefficient's `speed`, or 1. Or
             cell values of c(x), which replace the coefficient's.
         amplitude: The source's strength.
@@ -74,16 +77,20 @@ def simulate(
     """
     instrument = Instrument() if instrument is None else instrument
     given = {"diffusivity": diffusivity, "background": background, "leakage": leakage, "speed": speed}
+    given |= {"regions": regions}
     medium: dict[str, Any] = {key: value for key, value in given.items() if value is not None}
     _check_options(coefficient, kind, seed, setup, instrument, noise)
     _check_medium(kind, setup, medium | ({} if coefficient.speed is None else {"speed": None}), body)
     if kind == "wave" and np.size(medium.get("speed", ())) != 1:
         coefficient = replace(coefficient, speed=medium.get("speed", coefficient.speed))
         medium["speed"] = coefficient.speed_around()
-    if frequencies is not None and kind == "heat":
-        raise InputError("`frequencies` are simulated for waves only. Give `times`.")
+    if frequencies is not None and kind == "heat" and body is None:
+        raise InputError("`frequencies` are simulated for waves or in a body only. Give `times`.")
+    if coefficient.d is not None and body is None:
+        raise InputError("The coefficient's `d` changes the diffusivity, which needs a `body`. Give one.")
     if kind == "heat":
-        medium = {key: getattr(coefficient, key) for key in ("diffusivity", "background", "leakage")} | medium
+        keys = "diffusivity", "background", "leakage", "regions"
+        medium = {key: getattr(coefficient, key) for key in keys} | medium
         if (body is None) != (medium["leakage"] is None):
             raise InputError("A `body` and its `leakage` go together. Give both, or neither.")
     # A blank record refuses bad numbers before the solve.
@@ -98,6 +105,7 @@ def simulate(
         response_times=instrument.response_times,
         response=instrument.response,
         gate=instrument.gate,
+        period=instrument.period,
     )
     recording = (SpectralRecording if blank.by_frequency else Recording)(instrument, blank, seed)
     with library_call(comm) as comm, (progress := Progress(comm, quiet)).phase(f"simulating {kind} data"):
@@ -108,7 +116,7 @@ def simulate(
             both = np.split(solve(coefficient, blank.times), [len(blank.points)], 2)
             means = dict(zip(("dirichlet", "neumann"), both, strict=True))
         if instrument.reference:
-            empty = partial(solve, replace(coefficient, a=0 * coefficient.a, speed=None))
+            empty = partial(solve, replace(coefficient, a=0 * coefficient.a, speed=None, d=None))
             means["reference"] = recording.means(lambda t: empty(t)[..., : len(blank.points)])
     traces: dict[str, Any] = dict(zip(means, recording.noisy(*means.values()), strict=True))
     traces["dirichlet"][np.isnan(blank.stacked("dirichlet"))] = np.nan

@@ -19,6 +19,8 @@ Field = Callable[[Array], Array]
 HEAT_STEP, WAVE_STEP = 0.002, 1 / 16
 """Of the grid on which the field counts as piecewise linear: in ln t, and in pulse widths."""
 TINY = 1e-300
+FADED, MOST_PULSES = 1e-6, 10
+"""Earlier pulses are added until the background alone leaves this share of them, but so many at most."""
 ROWS = 500
 """Samples whose weights are held at once."""
 
@@ -39,15 +41,36 @@ class Recording:
 
     def means(self, field: Field) -> Array:
         """(S, M, P): the samples without noise and without the dark level."""
-        blank, times = self._blank, self._blank.times - self._instrument.delay
+        blank, earlier = self._blank, self._earlier_pulses()
+        times, first, back = np.unique(blank.times + earlier[:, None], return_index=True, return_inverse=True)
+        gates = (
+            None
+            if blank.gate is None
+            else np.broadcast_to(blank.gate, blank.times.shape)[first % len(blank.times)]
+        )
+        return self._of_one_pulse(field, times - self._instrument.delay, gates)[
+            :, back.reshape(len(earlier), -1)
+        ].sum(1)
+
+    def _earlier_pulses(self) -> Array:
+        """By how much each pulse that still shows came before the last."""
+        if (period := self._blank.period) is None:
+            return np.zeros(1)
+        if self._width:
+            raise InputError("A `period` is simulated for heat only. Leave it out.")
+        fading = max(-np.max(self._blank.background) * period, 1e-9)
+        return period * np.arange(2 + min(int(-np.log(FADED) / fading), MOST_PULSES))
+
+    def _of_one_pulse(self, field: Field, times: Array, gates: Array | None) -> Array:
+        blank = self._blank
         is_blurred = blank.gate is not None or blank.response is not None
         if not (is_blurred or self._jitter.any()):
             return self._gains * field(times)
-        grid = self._grid(times)
+        grid = self._grid(times, gates)
         u = field(grid)
         if self._jitter.any():
             u = self._shifted(grid, u, grid if is_blurred else times)
-        return self._gains * (self._blurred(grid, u, times) if is_blurred else u)
+        return self._gains * (self._blurred(grid, u, times, gates) if is_blurred else u)
 
     def noisy(self, *runs: Array) -> list[Array]:
         """The samples of each run, from its `means`. The first run sets the scale of counts."""
@@ -70,14 +93,15 @@ class Recording:
         fine = np.arange(lags[0], lags[-1], step / 4) + step / 8
         times = np.arange(lags[0] - REACH * width, lags[-1] + REACH * width, step)
         pulse = np.exp(-0.5 * ((fine[:, None] - times) / width) ** 2) / (np.sqrt(2 * np.pi) * width)
-        blurred = CubicSpline(lags, response, axis=-1)(fine) @ pulse * step / 4
+        blurred = CubicSpline(lags, response, axis=(axis := min(response.ndim - 1, 1)))(fine)
+        blurred = np.moveaxis(np.tensordot(blurred, pulse, (axis, 0)), -1, axis) * step / 4
         return {"response_times": times, "response": blurred, "pulse_width": None}
 
-    def _grid(self, times: Array) -> Array:
+    def _grid(self, times: Array, gates: Array | None) -> Array:
         """All the times of the field that a sample feels."""
         blank = self._blank
         lead = 0.0 if blank.response_times is None else -blank.response_times[0]
-        end = max((times + (0 if blank.gate is None else blank.gate) / 2).max() + lead, blank.times[-1])
+        end = max((times + (0 if gates is None else gates) / 2).max() + lead, blank.times[-1])
         end += abs(self._jitter).max()
         if self._width:
             start, step = -REACH * self._width - abs(self._jitter).max(), WAVE_STEP * self._width
@@ -98,17 +122,20 @@ class Recording:
                 shifted[s, :, p] = (t > 0) * np.exp(PchipInterpolator(grid, np.log(u[s, :, p] + TINY))(t))
         return shifted
 
-    def _blurred(self, grid: Array, u: Array, times: Array) -> Array:
+    def _blurred(self, grid: Array, u: Array, times: Array, gates: Array | None) -> Array:
         """Exact integrals of the piecewise linear field against the response and the gates.
 
         A hat function's weight is a second difference of the kernel's second antiderivative. Unlike a
         Fourier transform, that keeps the relative precision of the faint early samples.
         """
         blank, samples = self._blank, np.empty((len(u), len(times), u.shape[2]))
-        gates = None if blank.gate is None else np.broadcast_to(blank.gate, times.shape)[:, None]
-        responses: Any = [None] if blank.response is None else np.atleast_2d(blank.response)
-        for s, response in enumerate(responses):
-            sources = slice(None) if len(responses) == 1 else slice(s, s + 1)
+        gates, responses = None if gates is None else gates[:, None], blank.responses()
+        shared = (1, 1) if responses is None else responses.shape[::2]
+        for place in np.ndindex(shared):
+            sources, sensors = (
+                slice(None) if n == 1 else slice(i, i + 1) for i, n in zip(place, shared, strict=True)
+            )
+            response = None if responses is None else responses[place[0], :, place[1]]
             integral = self._antiderivative(response, 2 if gates is None else 3)
             for rows in (slice(start, start + ROWS) for start in range(0, len(times), ROWS)):
                 lags = times[rows, None] - grid
@@ -119,7 +146,7 @@ class Recording:
                         rows
                     ]
                 weights = np.diff(np.diff(twice) / np.diff(grid))
-                samples[sources, rows] = weights @ u[sources, 1:-1]
+                samples[sources, rows, sensors] = weights @ u[sources, 1:-1, sensors]
         return samples if self._width else samples.clip(0)
 
     def _antiderivative(self, response: Array | None, order: int) -> Callable[[Array], Array]:

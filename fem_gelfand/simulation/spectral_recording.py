@@ -14,7 +14,7 @@ APPLICABLE = ("gaussian", "gains", "reference")
 
 
 class SpectralRecording(Recording):
-    """Each source has a complex gain at each frequency. Each part of a value has relative Gaussian noise."""
+    """Each source, and each sensor of a body, has a complex gain at each frequency. Noise is relative."""
 
     def __init__(self, instrument: Instrument, blank: Measurements, seed: int) -> None:
         for field in fields(instrument):
@@ -22,6 +22,8 @@ class SpectralRecording(Recording):
                 raise InputError(f"`{field.name}` is for a record in time, not by frequency. Leave it out.")
         super().__init__(instrument, blank, seed)
         self._gains = np.exp(instrument.gains * self._normal(len(blank.sources), 1))
+        if blank.in_body:
+            self._gains = self._gains * np.exp(instrument.gains * self._normal(1, len(blank.points)))
 
     def means(self, field: Field) -> Array:
         return self._gains * field(self._blank.axis)

@@ -118,7 +118,8 @@ class CurveFit:
 
     def _run(self, stated: Stated, trusted: float) -> None:
         # What curves share must be near before each may have a clock or a place of its own.
-        shared = (GAIN, DELAY, DARK) if self._reference else (GAIN, DELAY, DARK, DIFFUSIVITY)
+        known = self._reference or self.model.walls is not None  # A body's medium has been fitted.
+        shared = (GAIN, DELAY, DARK) if known else (GAIN, DELAY, DARK, DIFFUSIVITY)
         self._allowed = Allowed((GAIN, DARK), shared, (GAIN,) if stated.free else ())
         if (misfit := self._approach(0.0)) > NEAR and not self._reference:
             late = start.lateness(self.model, self._curves)
