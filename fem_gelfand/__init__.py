@@ -8,6 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fem_gelfand.base.errors import ConvergenceError, InputError
+    from fem_gelfand.carleman.data import PointData
+    from fem_gelfand.carleman.least_squares import CarlemanLeastSquares
+    from fem_gelfand.carleman.norm import UnknownCoefficient
+    from fem_gelfand.functional import Functional
     from fem_gelfand.inversion import invert
     from fem_gelfand.misfit import Misfit
     from fem_gelfand.optics import Optics
@@ -27,18 +31,22 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
+    "CarlemanLeastSquares",
     "Coefficient",
     "ConvergenceError",
     "Convexification",
+    "Functional",
     "InputError",
     "Instrument",
     "Measurements",
     "Misfit",
     "Optics",
+    "PointData",
     "Printed",
     "Projected",
     "Refinement",
     "Result",
+    "UnknownCoefficient",
     "compare",
     "invert",
     "letter",
@@ -50,6 +58,10 @@ __all__ = [
 ]
 
 _HOMES = {
+    "CarlemanLeastSquares": "carleman.least_squares",
+    "PointData": "carleman.data",
+    "UnknownCoefficient": "carleman.norm",
+    "Functional": "functional",
     "Coefficient": "problem.coefficient",
     "ConvergenceError": "base.errors",
     "Convexification": "problem.settings",
@@ -76,7 +88,7 @@ _HOMES = {
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    if name in ("Misfit", "invert", "simulate"):
+    if name in ("Functional", "Misfit", "invert", "simulate"):
         # Before their own imports fail with a bare ModuleNotFoundError.
         import_module(f"{__name__}.fem")
     return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)

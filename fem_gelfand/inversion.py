@@ -12,6 +12,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
 from fem_gelfand.convexification.stage import Estimate, convexify
+from fem_gelfand.convexification.weight import described
 from fem_gelfand.inference.admm import Admm
 from fem_gelfand.inference.gauss_newton import GaussNewton
 from fem_gelfand.inference.priors import Penalty, prior_name
@@ -83,7 +84,7 @@ def invert(
         "start": named,
         "seed": int(seed),
         "fit_amplitude": bool(fit_amplitude),
-        "convexification": asdict(convexification),
+        "convexification": described(convexification, data.prism),
         "refinement": asdict(refinement),
     }
     with library_call(comm) as comm:
@@ -105,9 +106,13 @@ def invert(
         result = _blank(data, parts, {"settings": settings, "ranks": comm.size, "seconds": progress.seconds})
         if (guess := first_guess(start, data.prism, parts.cells)) is not None:
             result = replace(result, a=guess)
-        if not (reason := parts.why_no_convexification() if guess is None else "a first guess is given"):
+        if not (
+            reason := parts.why_no_convexification(refine) if guess is None else "a first guess is given"
+        ):
             with progress.phase("stage 1: convexification"):
-                estimate = convexify(parts.fits, convexification, named, seed, store, comm, progress)
+                estimate = convexify(
+                    parts.fits, data.prism, convexification, named, seed, store, comm, progress
+                )
             result = _convexified(result, estimate, parts)
         elif refine:
             progress.say(f"stage 1 is skipped: {reason}")

@@ -9,7 +9,7 @@ import numpy as np
 from mpi4py import MPI
 import fem_gelfand as fg
 from benchmarks import reference
-from fem_gelfand.convexification import descent, stage
+from fem_gelfand.convexification import box, objective, stage
 from fem_gelfand.forward.ratio_space import Resolution
 from fem_gelfand.forward import heat
 from fem_gelfand.inference import compression, sketch
@@ -20,7 +20,8 @@ stage.COARSE_NODES[2] = 8
 settings = {"convexification": fg.Convexification(nodes=12), "start": "random", "seed": 1}
 if name == "K3d":
     # Small, but through the code that large grids take.
-    descent.LARGEST_FRONT, heat.RESOLUTIONS[3], compression.MOST = 700, ((Resolution(3, 3, 2.5), 1e3),), 100
+    objective.LARGEST_FRONT[3] = 0
+    heat.RESOLUTIONS[3], compression.MOST = ((Resolution(3, 3, 2.5), 1e3),), 100
     settings = {"convexification": fg.Convexification(nodes=10), "refinement": fg.Refinement(cells=8)}
 if name == "B2":
     # Of five ranks, one has no frequency of the prior and some have no trace.
@@ -33,8 +34,10 @@ if name == "A10_circle":
     data = replace(data, source=data.source[::4], dirichlet=1.1 * gains * data.dirichlet[::4])
     heat.RESOLUTIONS[2], compression.MOST = ((Resolution(4, 4, 3), 1e3),), 60
     settings = {"refinement": fg.Refinement(cells=10)}
+sweeps, operator = [], box.Sweeps.operator
+box.Sweeps.operator = lambda *arguments: sweeps.append(1) or operator(*arguments)
 result = fg.invert(data, bounds=(0, None), quiet=True, **settings)
-assert result.converged
+assert result.converged and bool(sweeps) == (name == "K3d")
 assert all(np.array_equal(a, result.a) for a in MPI.COMM_WORLD.allgather(result.a))
 if MPI.COMM_WORLD.rank == 0:
     first = result.a if result.a_convex is None else result.a_convex

@@ -13,47 +13,33 @@ from benchmarks.paper import runs
 from benchmarks.paper.bench import COMM, QUIET, Bench
 from benchmarks.paper.runs import Case
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.carleman.least_squares import CarlemanLeastSquares
 from fem_gelfand.convexification import start
 from fem_gelfand.convexification.descent import descend
-from fem_gelfand.convexification.functional import Functional
-from fem_gelfand.convexification.stage import build_functional
+from fem_gelfand.convexification.objective import Objective
 from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.paper.boundary import printed_system
 from fem_gelfand.paper.functional import Functional as PrintedFunctional
 from fem_gelfand.problem.settings import Convexification
 from fem_gelfand.traces.heat.read import read_heat
 
+Functional = CarlemanLeastSquares | PrintedFunctional
 LETTER = Case("A")
 NODES = 12
 """Convexity and far starts take hundreds of solves, so they use a coarser grid."""
 SAME_MINIMISER = 1e-3
 
 
-def gauss_newton(functional: Functional | PrintedFunctional, x: PETSc.Vec) -> sp.csc_array:
+def gauss_newton(functional: Functional, x: PETSc.Vec) -> sp.csc_array:
     """The Gauss-Newton Hessian, on one rank. Stage 1 itself never assembles it."""
-
-    def taken(matrix: PETSc.Mat) -> sp.csr_array:
-        with temporaries() as keep:
-            return sp.csr_array(keep(matrix).getValuesCSR()[::-1], matrix.size)
-
-    if isinstance(functional, PrintedFunctional):
-        return taken(functional.hessian(x)).tocsc()
-    sources, nodes, levels = functional.shape
-    blocks = [[taken(matrix) for matrix in functional.linearised(x, s)] for s in range(sources)]
-    n = sp.block_diag([operator for operator, _ in blocks])
-    columns = (flux.T.toarray().reshape(nodes * levels, -1, levels) for _, flux in blocks)
-    mismatch = sp.block_diag(
-        [sp.coo_array(functional.modes(c).reshape(nodes * levels, -1).T) for c in columns]
-    )
-    a = sp.hstack([sp.kron(sp.eye_array(nodes), w) for w in functional.weights]) @ n
-    laplacian = functional.slabs.kronecker_sum([line.diffusion[1:-1, 1:-1] for line in functional.lines])
-    # The variance is ⟨N²⟩ - a².
-    of_n = sp.diags_array((functional.weights * functional.carleman[:, None]).ravel())
-    of_a = functional.alpha * functional.volume * laplacian - sp.diags_array(functional.carleman)
-    return sp.csc_array(n.T @ of_n @ n + a.T @ of_a @ a + mismatch.T @ mismatch)
+    with temporaries() as keep:
+        hessian = keep(functional.hessian(x))
+        if isinstance(functional, PrintedFunctional):
+            return sp.csr_array(hessian.getValuesCSR()[::-1], hessian.size).tocsc()
+        return sp.csc_array(keep(hessian.convert("dense", PETSc.Mat())).getDenseArray())
 
 
-def least_curvature(functional: Functional | PrintedFunctional, x: PETSc.Vec) -> float:
+def least_curvature(functional: Functional, x: PETSc.Vec) -> float:
     """The Hessian's smallest eigenvalue in the inner product of the Gauss-Newton Hessian.
 
     It is 1 for a linear problem, and negative exactly where the functional is not convex.
@@ -91,12 +77,13 @@ def convexity(bench: Bench) -> None:
     def regular(exponent: float, alpha: float | None, far: bool) -> dict[str, list[float]]:
         settings = runs.regular_settings(bench, nodes=NODES, carleman_exponent=exponent, alpha=alpha)
         with temporaries() as keep:
-            functional = keep(_stage_one(bench, settings))
+            objective = keep(_stage_one(bench, settings))
+            functional = objective.engine
             if far:
-                points = [keep(functional.vector(start.far(functional, seed))) for seed in seeds]
+                points = [keep(functional.vector(start.far(objective, seed))) for seed in seeds]
             else:
-                points = [keep(functional.vector(start.coons(functional)))]
-                descend(functional, points[0], settings, False, QUIET)
+                points = [keep(functional.vector(functional.start))]
+                descend(objective, points[0], settings, False, QUIET)
             return {"least": [least_curvature(functional, x) for x in points]}
 
     def row(group: str, work: Callable[..., dict[str, list[float]]], *values: float | None) -> list[float]:
@@ -129,12 +116,12 @@ def far_starts(bench: Bench) -> None:
         changes = {"carleman_exponent": exponent, "continuation": continuation}
         settings = runs.regular_settings(bench, nodes=NODES, **changes)
         with temporaries() as keep:
-            functional, answers, iterations = keep(_stage_one(bench, settings)), [], []
+            objective, answers, iterations = keep(_stage_one(bench, settings)), [], []
             for seed in range(-1, count):
-                values = start.coons(functional) if seed < 0 else start.far(functional, seed, size)
-                x = keep(functional.vector(values))
-                iterations.append(len(descend(functional, x, settings, seed >= 0, QUIET)[0]) - 1)
-                answers.append(functional.coefficient(x).ravel())
+                values = objective.engine.start if seed < 0 else start.far(objective, seed, size)
+                x = keep(objective.engine.vector(values))
+                iterations.append(len(descend(objective, x, settings, seed >= 0, QUIET)[0]) - 1)
+                answers.append(objective.coefficient(x).ravel())
         distances = np.linalg.norm(np.array(answers[1:]) - answers[0], axis=1) / np.linalg.norm(answers[0])
         return {"distances": distances, "iterations": np.array(iterations[1:])}
 
@@ -150,5 +137,6 @@ def far_starts(bench: Bench) -> None:
     bench.table("starts", ["Error of the start", "Continuation", *(f"λ = {e}" for e in exponents)], rows)
 
 
-def _stage_one(bench: Bench, settings: Convexification) -> Functional:
-    return build_functional(read_heat(runs.measurements(LETTER, bench.small)).fits(), settings, COMM)[0]
+def _stage_one(bench: Bench, settings: Convexification) -> Objective:
+    data = runs.measurements(LETTER, bench.small)
+    return Objective(read_heat(data).fits(), data.prism, settings, COMM)

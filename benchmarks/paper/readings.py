@@ -14,7 +14,7 @@ from benchmarks.paper.forward import paper_data
 from benchmarks.paper.pictures import Panel, sheet
 from benchmarks.paper.runs import Case
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.convexification.minimise import minimise
+from fem_gelfand.carleman.minimise import minimise
 from fem_gelfand.paper.boundary import log_kernel, log_traces, printed_system
 from fem_gelfand.paper.functional import Functional
 from fem_gelfand.paper.solve import solve

@@ -29,7 +29,9 @@ def stability(bench: Bench) -> None:
             other = replace(runs.measurements(Case("A", noise=noise), bench.small), noise=data.noise)
             fits, store = read_heat(other, exact_noise=True).fits(), Checkpoint(None, other, {}, False, COMM)
             settings, progress = runs.regular_settings(bench), Progress(COMM, quiet=True)
-            answers.append(convexify(fits, settings, "coons", 0, store, COMM, progress).on_cells((40, 40)))
+            answers.append(
+                convexify(fits, data.prism, settings, "coons", 0, store, COMM, progress).on_cells((40, 40))
+            )
         return {"a": np.array(answers)}
 
     ours = bench.cached("regular", "stability", fixed_weights)["a"]

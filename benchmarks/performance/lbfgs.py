@@ -10,9 +10,9 @@ from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks import reference
-from fem_gelfand.convexification.minimise import minimise
-from fem_gelfand.convexification.stage import Estimate, build_functional
-from fem_gelfand.convexification.start import coons
+from fem_gelfand.carleman.minimise import minimise
+from fem_gelfand.convexification.objective import Objective
+from fem_gelfand.convexification.stage import on_cells
 from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.traces.heat.read import read_heat
 
@@ -62,7 +62,7 @@ def _plain(
         if iteration % STRIDE:
             return False
         seconds = time.perf_counter() - start
-        a = Estimate(functional.coefficient(x), [], {}).on_cells(best.a.shape) * record.unit
+        a = on_cells(objective.coefficient(x), best.a.shape) * record.unit
         error = min(report["error"], reference.score(truth, best.axes, a).error)
         distance = np.linalg.norm(a - best.a) / np.linalg.norm(best.a)
         report.update(
@@ -72,7 +72,7 @@ def _plain(
         return error <= goal or seconds >= limit
 
     with temporaries() as keep:
-        functional = keep(build_functional(record.fits(), settings, MPI.COMM_SELF)[0])
-        x = keep(functional.vector(coons(functional)))
-        minimise(functional, x, "lbfgs", 10**6, stop)
+        objective = keep(Objective(record.fits(), data.prism, settings, MPI.COMM_SELF))
+        x = keep(objective.engine.vector(objective.engine.start))
+        minimise(objective.engine, x, "lbfgs", 10**6, stop)
     return report

@@ -4,7 +4,7 @@ import argparse
 import inspect
 import re
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import Field, fields
 from typing import Any, get_args, get_type_hints
 
 
@@ -16,10 +16,10 @@ def add_flags(parser: argparse.ArgumentParser, groups: Mapping[str, Any]) -> Non
     """Add a group of flags for each titled dataclass. A name that an earlier one has shares its flag."""
     taken: set[str] = set()
     for title, settings in groups.items():
-        shared = [f"{flag(f.name)} ({f.default})" for f in fields(settings) if f.name in taken]
+        shared = [f"{flag(f.name)} ({f.default})" for f in _flagged(settings) if f.name in taken]
         group = parser.add_argument_group(title, f"Also {', '.join(shared)}." if shared else None)
         types, meanings = get_type_hints(settings), _meanings(settings)
-        for field in fields(settings):
+        for field in _flagged(settings):
             if field.name in taken:
                 continue
             taken.add(field.name)
@@ -34,8 +34,13 @@ def add_flags(parser: argparse.ArgumentParser, groups: Mapping[str, Any]) -> Non
 
 def given(arguments: argparse.Namespace, settings: Any) -> dict[str, Any]:
     """The fields of a dataclass whose flags are on the command line."""
-    values = {field.name: getattr(arguments, field.name) for field in fields(settings)}
+    values = {field.name: getattr(arguments, field.name) for field in _flagged(settings)}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def _flagged(settings: Any) -> list[Field]:
+    """The fields that a command line can state."""
+    return [field for field in fields(settings) if field.metadata.get("flag", True)]
 
 
 def _meanings(settings: Any) -> dict[str, str]:

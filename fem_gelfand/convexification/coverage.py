@@ -1,4 +1,4 @@
-"""Which sources give stage 1 what it needs: Dirichlet data all around the prism."""
+"""Which sources have Dirichlet data all around the prism, so that stage 1 needs no mesh beyond it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,6 +8,8 @@ from scipy.spatial import KDTree
 
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
 
+ON_PRISM = 1e-7
+"""A point this near to the boundary lies on it."""
 WIDEST_GAP = 0.75
 """From any point of the boundary to a sensor, as a share of the prism's sides.
 
@@ -20,15 +22,14 @@ def surrounded(sources: Sequence[TraceFits]) -> list[TraceFits]:
     return [traces for traces in map(_on_prism, sources) if _gap(traces) <= WIDEST_GAP]
 
 
-def obstacle(sources: Sequence[TraceFits]) -> str | None:
-    """Why stage 1 cannot use any of the sources, as a clause. None if it can."""
+def reason_to_skip(sources: Sequence[TraceFits]) -> str:
+    """Why stage 1 is not worth its time before stage 2, as a clause. Empty if it is."""
     if surrounded(sources):
-        return None
-    need = "it needs sensors all around on the prism's boundary"
-    best = min(map(_on_prism, sources), key=_gap, default=None)
-    if best is None or not (count := len(best.dirichlet.points)):
-        return f"{need}, and no usable sensor lies there"
-    return f"{need}, and the {count} there leave a part of it {_gap(best):.2g} sides from the nearest sensor"
+        return ""
+    return (
+        "the sensors do not surround the prism on its boundary, so it would need a mesh around them "
+        "and cost more than stage 2 (--no-refine runs it)"
+    )
 
 
 def bridging_variance(traces: TraceFits) -> float:
@@ -40,7 +41,7 @@ def bridging_variance(traces: TraceFits) -> float:
 
 def _on_prism(traces: TraceFits) -> TraceFits:
     fits = traces.dirichlet
-    on = traces.prism.distance(fits.points) < 1e-7
+    on = traces.prism.distance(fits.points) < ON_PRISM
     return replace(traces, dirichlet=Fits(fits.points[on], fits.coefficients[on], fits.precision[on]))
 
 

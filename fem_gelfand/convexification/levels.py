@@ -21,6 +21,6 @@ class Levels:
         self.times: Array = onset * np.expm1(span * s[1:])
         lagrange = np.linalg.inv(chebyshev.chebvander(2 * s - 1, count))[:, 1:]
         slopes = 2 * chebyshev.chebval(2 * s[1:] - 1, chebyshev.chebder(lagrange)).T
-        self.derivative: Array = slopes / (span * (onset + self.times))[:, None]
+        self.derivative: Array = np.ascontiguousarray(slopes / (span * (onset + self.times))[:, None])
         weights = self.times * np.gradient(s)[1:]
         self.weights: Array = weights / weights.sum()

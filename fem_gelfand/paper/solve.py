@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.convexification.minimise import FactorisedMetric, Run, minimise
+from fem_gelfand.carleman.minimise import FactorisedMetric, Run, minimise
 from fem_gelfand.fem.temporaries import temporaries
 from fem_gelfand.paper.functional import Functional
 from fem_gelfand.paper.settings import Printed

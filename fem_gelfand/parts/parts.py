@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from fem_gelfand.convexification.coverage import obstacle
+from fem_gelfand.convexification.coverage import reason_to_skip
 from fem_gelfand.inference.priors import NAMED, Given, Penalty, Prior, TotalVariation
 from fem_gelfand.inference.stage import Band
 from fem_gelfand.problem.image import Bounds, Image
@@ -65,9 +65,9 @@ class Parts:
     def fits(self) -> list[TraceFits]:
         return self.record.fits()
 
-    def why_no_convexification(self) -> str:
-        """Empty if stage 1 applies."""
-        return self.no_convexification or obstacle(self.fits) or ""
+    def why_no_convexification(self, refine: bool) -> str:
+        """Empty if stage 1 applies, and is either worth its time or all that is to run."""
+        return self.no_convexification or (reason_to_skip(self.fits) if refine else "")
 
     def priors(self, choice: str | Penalty) -> list[Prior]:
         """One for each image. A user's own is for the first: it gets a in the data's units."""

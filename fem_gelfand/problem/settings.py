@@ -1,6 +1,7 @@
 """What a user may override. None means: chosen from the data."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from math import inf
 from numbers import Integral, Real
 from typing import Any
@@ -54,6 +55,8 @@ class Convexification:
         minimiser: "blmvm" has the Gauss-Newton metric; "lbfgs" and "descent" are the paper's.
         continuation: Whether a far start begins at a large α.
         max_iterations: The most iterations of the minimiser.
+        carleman_weight: In place of exp(2λξ²): a function from the point x of the prism, in the data's
+            coordinates, to a positive UFL expression. Its scale does not matter.
     """
 
     carleman_exponent: float = 1.0
@@ -66,6 +69,7 @@ class Convexification:
     minimiser: str = "blmvm"
     continuation: bool = True
     max_iterations: int = 1000
+    carleman_weight: Callable[[Any], Any] | None = field(default=None, metadata={"flag": False})
 
     def __post_init__(self) -> None:
         check_number("carleman_exponent", self.carleman_exponent, zero=True, most=20)
@@ -78,6 +82,11 @@ class Convexification:
         check_choice("flux", self.flux, "all", "measured")
         check_choice("minimiser", self.minimiser, "blmvm", "lbfgs", "descent")
         check_count("max_iterations", self.max_iterations, 1)
+        if self.carleman_weight is not None and not callable(self.carleman_weight):
+            raise InputError(
+                f"`carleman_weight` is of type {type(self.carleman_weight).__name__}. "
+                "Give a function from x to a scalar UFL expression."
+            )
 
 
 @dataclass(frozen=True)

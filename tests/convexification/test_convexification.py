@@ -2,7 +2,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-import ufl
 from dolfinx import fem
 from hypothesis import given
 from hypothesis import strategies as st
@@ -11,16 +10,17 @@ from ranks import on_ranks
 
 import fem_gelfand as fg
 from benchmarks import reference
-from benchmarks.paper.convergence import gauss_newton
-from fem_gelfand.convexification import start
-from fem_gelfand.convexification.boundary import BoundaryData, loosened, survey_data
-from fem_gelfand.convexification.coverage import obstacle
+from fem_gelfand.carleman.nodes import coordinates
+from fem_gelfand.carleman.solvers import Direct, Effort
+from fem_gelfand.convexification import gelfand, start
+from fem_gelfand.convexification.boundary import loosened, survey_data
+from fem_gelfand.convexification.box import Sweeps
+from fem_gelfand.convexification.coverage import surrounded
 from fem_gelfand.convexification.descent import descend
-from fem_gelfand.convexification.functional import Functional
 from fem_gelfand.convexification.levels import Levels
-from fem_gelfand.convexification.metric import Effort, LowRankMetric
-from fem_gelfand.convexification.residual import WeakResidual, weak_form
-from fem_gelfand.convexification.stage import build_functional
+from fem_gelfand.convexification.meshes import box_mesh
+from fem_gelfand.convexification.objective import Objective
+from fem_gelfand.convexification.setup import Setup
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.heat.read import read_heat
@@ -45,28 +45,27 @@ def distance(a, b):
     return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
-def manufactured(dim, cells, count):
-    """The functional and the nodal values for z = t sin(x1 + x2 + ...), and the mean of the exact N(z)."""
-    surface, levels = Surface(Prism(np.ones(dim), 2 * np.ones(dim)), [cells] * dim), Levels(count, 1.0, 0.5)
-    x, t = grid_points(surface.axes).sum(1)[:, None], levels.times
+def objective_of(data, **settings):
+    return Objective(read_heat(data).fits(), data.prism, fg.Convexification(**settings), SELF)
+
+
+def discretisation_error(dim, cells):
+    """Of the page's form, for z = t sin(x1 + x2 + ...), against the mean of the exact N(z)."""
+    levels, mesh = Levels(6, 1.0, 0.5), box_mesh(np.ones(dim), [cells] * dim, SELF)
+    space = fem.functionspace(mesh, ("Lagrange", 1, (6,)))
+    points, t = coordinates(space), levels.times
+    x, edge = (points + 1).sum(1)[:, None], np.flatnonzero(abs(points - 0.5).max(1) > 0.499)
     z, n = t * np.sin(x), (1 + dim * t) * np.sin(x) + x * np.cos(x) - dim * (t * np.cos(x)) ** 2
-    outer = surface.number.ravel() >= 0
-    boundary = BoundaryData(surface, z[outer], 0 * z[outer], np.zeros(surface.count, bool))
-    return (
-        Functional([boundary], levels.weights[None], levels, 1.0, 1e-3, 1.0, SELF),
-        z[~outer],
-        n[~outer] @ levels.weights,
-    )
-
-
-def discretisation_error(dim, cells, count):
-    functional, z, exact = manufactured(dim, cells, count)
-    return abs(functional.coefficient(functional.vector(z))[(slice(1, -1),) * dim].ravel() - exact).max()
+    data = [fg.PointData(space, points[:1], z[:1])]
+    setup = Setup(space, -np.ones((1, dim)), z[None], 0 * z[None], edge, edge, data, 1.0, 1.0)
+    with gelfand.least_squares(setup, levels, 1.0) as engine:
+        engine.assign(engine.vector(engine.start))
+        return abs(engine.norm.function.x.array - n @ levels.weights)[engine.free.mask].max()
 
 
 @pytest.mark.parametrize("dim", [2, 3])
 def test_residual_is_of_second_order_in_space(dim):
-    assert np.log2(discretisation_error(dim, 6, 8) / discretisation_error(dim, 12, 8)) > 1.8
+    assert np.log2(discretisation_error(dim, 6) / discretisation_error(dim, 12)) > 1.8
 
 
 @given(cells=st.lists(st.integers(1, 6), min_size=2, max_size=3))
@@ -81,53 +80,27 @@ def test_time_derivative_converges_spectrally():
     assert errors[0] > 100 * errors[1] > 1e5 * errors[2]
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_assembled_terms_add_up_to_the_ufl_form(dim):
-    rng, levels = np.random.default_rng(0), Levels(3, 1.0, 0.5)
-    surfaces = [
-        Surface(Prism(low, low + np.arange(1, dim + 1)), [4, 3, 5][:dim]) for low in rng.normal(size=(2, dim))
-    ]
-    fluxes = rng.normal(size=(surfaces[0].count, 3))
-    residual = WeakResidual([BoundaryData(surface, 0, fluxes, 0) for surface in surfaces], levels, SELF)
-    space, values = residual.space, rng.normal(size=(len(residual.index), 3))
-    z, z_t, flux = (fem.Function(space) for _ in range(3))
-    z.x.array[:], z_t.x.array[:] = values[:, 1], values @ levels.derivative[1]
-    flux.x.array[:] = fluxes[surfaces[1].number[tuple(residual.index.T)], 1]
-    corner = fem.Constant(space.mesh, np.array([x[0] for x in surfaces[1].axes]))
-    x, t = corner + ufl.SpatialCoordinate(space.mesh), fem.Constant(space.mesh, levels.times[1])
-    form = fem.form(weak_form(z, z_t, flux, ufl.TestFunction(space), x, t))
-    assert residual(1, values)[:, 1] == pytest.approx(fem.assemble_vector(form).array)
+@pytest.mark.parametrize("name", ["A2_ring", "K3d_ring"])
+def test_the_precomputed_terms_are_the_ufl_form_with_its_derivatives(name):
+    data = reference.measure(name, samples=30)
+    data = replace(data, source=data.source[:2], dirichlet=data.dirichlet[:2])
+    engine = objective_of(data, nodes=5).engine
+    z, m = np.random.default_rng(0).normal(size=(2, len(engine.free.mask), 6))
+    fast, form = engine.residual, engine._assembler
+    assert fast is not form
+    assert fast(1, z) == pytest.approx(form(1, z))
+    assert fast.transposed(1, z, m) == pytest.approx(form.transposed(1, z, m))
+    np.testing.assert_allclose(fast.jacobian(1, z)[:, :], form.jacobian(1, z)[:, :], atol=1e-10)
 
 
-def small_functional():
-    return build_functional(read_heat(survey(0, 5)).fits(), fg.Convexification(nodes=7, alpha=1e-3), SELF)[0]
-
-
-def test_gradient_and_hessian_pass_taylor_tests():
-    functional = small_functional()
-    x, direction = functional.vector(start.far(functional, 0)), functional.vector(start.far(functional, 1))
-    gradient, spare = x.duplicate(), x.duplicate()
-    value = functional(x, gradient)
-    steps = [1e-3, 5e-4, 2.5e-4]
-    remainders = [
-        abs(functional(x + h * direction, spare) - value - h * gradient.dot(direction)) for h in steps
-    ]
-    np.testing.assert_allclose(-np.diff(np.log2(remainders)), 2, atol=0.05)
-
-    # Where the residual vanishes, the Gauss-Newton Hessian is the true one.
-    boundaries = [replace(data, z=0 * data.z, flux=0 * data.flux) for data in functional.boundaries]
-    empty = Functional(boundaries, functional.weights[:, 0], functional.levels, 1.0, 1e-3, 1.0, SELF)
-    curvature = direction.array @ gauss_newton(empty, 0 * x) @ direction.array
-    remainders = [abs(empty(h * direction, spare) - h**2 * curvature / 2) for h in steps]
-    np.testing.assert_allclose(-np.diff(np.log2(remainders)), 3, atol=0.1)
-
-
-def test_with_all_its_directions_the_metric_inverts_the_hessian(monkeypatch):
-    monkeypatch.setattr("fem_gelfand.convexification.metric.FACTORISED", Effort(0.0, 10))
-    functional = small_functional()
-    x, step = (functional.vector(start.far(functional, seed, 0.3)) for seed in (0, 1))
-    gradient, found = functional.vector(gauss_newton(functional, x) @ step.array), x.duplicate()
-    LowRankMetric(functional, x, Progress(SELF, quiet=True)).apply(None, gradient, found)
+@pytest.mark.parametrize("name", ["A2_ring", "A10_circle"])
+def test_with_all_its_directions_the_metric_inverts_the_hessian(name, monkeypatch):
+    monkeypatch.setattr(Direct, "effort", Effort(0.0, 25, 12))
+    objective = objective_of(survey(0, 5, name=name), nodes=7, alpha=1e-3)
+    engine = objective.engine
+    x, step = (engine.vector(start.far(objective, seed, 0.3)) for seed in (0, 1))
+    found = x.duplicate()
+    engine.metric(x, Progress(SELF, quiet=True)).apply(None, engine.hessian(x) @ step, found)
     assert distance(found.array, step.array) < 1e-6
 
 
@@ -153,23 +126,13 @@ def test_loosened_fits_are_not_drawn_towards_zero():
 
 
 @pytest.mark.parametrize(
-    ("kept", "cause"),
-    [
-        (lambda x1, x2: x2 < 2, None),
-        (lambda x1, x2: x1 == 2, "the 20 there leave a part of it 1 sides"),
-        (lambda x1, x2: (x1 == 1) | (x2 == 1), "the 39 there"),
-    ],
+    ("kept", "count"),
+    [(lambda x1, x2: x2 < 2, 1), (lambda x1, x2: x1 == 2, 0), (lambda x1, x2: (x1 == 1) | (x2 == 1), 0)],
 )
-def test_one_open_face_is_bridged_but_no_open_corner(kept, cause):
+def test_the_box_bridges_one_open_face_but_no_open_corner(kept, count):
     data = survey(0)
-    found = obstacle(
-        read_heat(replace(data, dirichlet=np.where(kept(*data.points.T), data.dirichlet, np.nan))).fits()
-    )
-    assert cause in found if cause else found is None
-
-
-def test_sensors_off_the_prism_are_named_as_the_obstacle():
-    assert "no usable sensor lies there" in obstacle(read_heat(survey(0, name="A10_circle")).fits())
+    data = replace(data, dirichlet=np.where(kept(*data.points.T), data.dirichlet, np.nan))
+    assert len(surrounded(read_heat(data).fits())) == count
 
 
 def test_a_source_heard_on_one_face_is_left_out_and_missing_pairs_are_bridged():
@@ -249,7 +212,8 @@ def test_a_false_minimum_does_not_count_as_converged(monkeypatch):
 def test_sweep_metric_reaches_the_minimiser_of_the_factorised_one(monkeypatch):
     data = survey(0, 3)
     factorised = stage_one(data)
-    monkeypatch.setattr("fem_gelfand.convexification.metric.LARGEST_FRONT", {2: 0})
+    monkeypatch.setattr("fem_gelfand.convexification.objective.LARGEST_FRONT", {2: 0})
+    assert isinstance(objective_of(data).engine.solvers, Sweeps)
     swept = stage_one(data)
     assert swept.converged and swept.gradient_norms != factorised.gradient_norms
     assert distance(swept.a, factorised.a) < 1e-3

@@ -6,7 +6,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_gelfand import ConvergenceError
-from fem_gelfand.convexification.minimise import FactorisedMetric
+from fem_gelfand.carleman.minimise import FactorisedMetric
 from fem_gelfand.fem.direct import factorise, use_mumps
 from fem_gelfand.fem.temporaries import temporaries
 
@@ -36,5 +36,5 @@ def test_a_matrix_that_has_become_singular_is_named(factorisation):
 
 
 def test_a_singular_hessian_is_no_metric():
-    with pytest.raises(ConvergenceError, match="stage 1's Hessian"):
+    with pytest.raises(ConvergenceError, match="Gauss-Newton Hessian"):
         FactorisedMetric(diagonal(1, 0, 4))

@@ -48,7 +48,7 @@ class FactorisedMetric:
         try:
             use_mumps(self._ksp, "cholesky")
             self._ksp.setFromOptions()
-            factorise(self._ksp, "stage 1's Hessian")
+            factorise(self._ksp, "the Gauss-Newton Hessian")
         except Exception:
             self.destroy()
             raise

@@ -6,8 +6,8 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from fem_gelfand import ConvergenceError, InputError
+from fem_gelfand.carleman.minimise import NEED_ONLY_GRADIENTS, TAKE_A_METRIC, minimise
 from fem_gelfand.cli import petsc
-from fem_gelfand.convexification.minimise import NEED_ONLY_GRADIENTS, TAKE_A_METRIC, minimise
 from fem_gelfand.fem.temporaries import temporaries
 
 

@@ -1,0 +1,154 @@
+"""The Gauss-Newton metric with an unknown coefficient, by solves whose number is linear in the experiments.
+
+The Hessian is AᵀPA + BᵀB, where A is the derivative of the residual, P the Carleman norm, and B the
+derivative of the data. With the residual Au as the unknown it becomes P + CᵀC, C = BA⁻¹. A, B and C have one
+block an experiment. P joins the experiments through their mean, but has an explicit inverse. Each block of C
+matters in only the few directions that the data determine, which block Golub-Kahan bidiagonalisation finds,
+and Woodbury's formula adds them to P.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+
+import numpy as np
+from mpi4py import MPI
+from petsc4py import PETSc
+from scipy.linalg import cho_factor, cho_solve
+
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import ConvergenceError
+from fem_gelfand.carleman.data import Data
+from fem_gelfand.carleman.nodes import Nodes
+from fem_gelfand.carleman.norm import CarlemanNorm
+from fem_gelfand.carleman.solvers import Direct, Inverse
+from fem_gelfand.fem.krylov import Product
+from fem_gelfand.fem.temporaries import temporaries
+from fem_gelfand.runtime.parallel import total
+from fem_gelfand.runtime.progress import Progress
+
+MOST_DIRECTIONS = 600
+"""For one experiment. Each takes the memory of a field."""
+TIGHT, LOOSE = 1e-4, 1e-2
+"""The tolerances of iterative solves: of those that enter the metric, and those that only seek directions."""
+
+
+class LowRankMetric:
+    """The inverse of an approximate Gauss-Newton Hessian.
+
+    Args:
+        linearised: From an experiment to a new matrix: the derivative of its n by its u, at all nodes.
+        free: The nodes of the unknowns, which are also those at which the equation is tested.
+    """
+
+    def __init__(
+        self,
+        linearised: Callable[[int], PETSc.Mat],
+        data: Sequence[Data],
+        norm: CarlemanNorm,
+        free: Nodes,
+        solvers: Direct,
+        comm: MPI.Comm,
+        progress: Progress,
+    ) -> None:
+        assert norm.regulariser is not None
+        self._norm, self._free, self._comm, self._effort = norm, free, comm, solvers.effort
+        self._shape, self._support = (free.local, len(norm.shares)), norm.support.mask[free.mask]
+        self._diagonal = norm.diagonal[free.mask]
+        self._inverses: list[Inverse] = []
+        found = []
+        with ExitStack() as failure, temporaries() as keep:
+            support, unknowns = keep(norm.support.unknowns(1)), keep(free.unknowns(len(norm.shares)))
+            self._smoother = solvers.regulariser(norm.regulariser.matrix.createSubMatrix(support, support))
+            failure.callback(self.destroy)
+            for experiment, its_data in enumerate(data):
+                with temporaries() as briefly:
+                    derivative = briefly(Product(linearised(experiment)))
+                    operator = derivative.matrix.createSubMatrix(unknowns, unknowns)
+                    self._inverses.append(solvers.operator(operator, experiment))
+                    found.append(self._informative(experiment, its_data, derivative, progress))
+            self._directions, grams, left_out = zip(*found, strict=True)
+            try:
+                self._factor = cho_factor(self._joined(grams).T, overwrite_a=True)
+            except (np.linalg.LinAlgError, ValueError):
+                raise ConvergenceError(
+                    "The metric is singular. Look for extreme values in the input and the settings."
+                ) from None
+            failure.pop_all()
+        # In the directions left out the Hessian is up to 1 + left_out times this one.
+        self.damping = min(1.0, 1.5 / (1 + max(left_out)))
+
+    def apply(self, pc: PETSc.PC | None, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
+        blocks = gradient.array_r.reshape(len(self._inverses), 1, -1)
+        r = np.array([A.solve(g, TIGHT, transpose=True) for A, g in zip(self._inverses, blocks, strict=True)])
+        r = self._covariance(r)
+        seen = np.concatenate([Z @ block[0] for Z, block in zip(self._directions, r, strict=True)])
+        weights = cho_solve(self._factor, total(self._comm, seen), check_finite=False)
+        parts = np.split(weights, np.cumsum([len(Z) for Z in self._directions[:-1]]))
+        r -= self._covariance(np.array([w[None] @ Z for w, Z in zip(parts, self._directions, strict=True)]))
+        step.array_w[:] = np.ravel(
+            [A.solve(block, TIGHT) for A, block in zip(self._inverses, r, strict=True)]
+        )
+
+    def destroy(self) -> None:
+        for inverse in (self._smoother, *self._inverses):
+            inverse.destroy()
+
+    def _informative(
+        self, experiment: int, data: Data, derivative: Product, progress: Progress
+    ) -> tuple[Array, Array, float]:
+        """Z = UᵀC for one experiment's leading left singular vectors U, and the lower half of I + Z P⁻¹ Zᵀ.
+
+        Also the size of CᵀC over P in the directions that are left out.
+        """
+        inverse, rows, free = self._inverses[experiment], len(data.values), self._free
+
+        def through(fields: Array, transpose: bool) -> Array:
+            if not data.of_residual:
+                return fields
+            return derivative(fields.reshape(len(fields), -1), transpose).reshape(fields.shape)
+
+        most = min(MOST_DIRECTIONS, rows)
+        left, right, gram = np.empty((most, rows)), np.empty((most, np.prod(self._shape))), np.eye(most)
+        block = np.random.default_rng(0).standard_normal((self._effort.block, rows))
+        for first in range(0, most, self._effort.block):
+            block = block[: most - first]
+            for _ in range(2):
+                block = np.linalg.qr((block - block @ left[:first].T @ left[:first]).T)[0].T
+            new, width = slice(first, count := first + len(block)), len(block)
+            left[new], loads = block, through(data.transposed(block), True)[:, free.mask]
+            right[new] = inverse.solve(loads.reshape(width, -1), TIGHT, transpose=True)
+            (directions,) = self._covariance(right[None, new])
+            gram[new, :count] += total(self._comm, directions @ right[:count].T)
+            size = float(gram.diagonal()[new].max() - 1) if count < rows else 0.0
+            if count == most or (first and size < self._effort.negligible):
+                break
+            changes = inverse.solve(directions, LOOSE).reshape(width, *self._shape)
+            block = data.read(through(free.padded(changes), False))
+            progress.tick(f"  metric of experiment {experiment + 1}: {count} directions, down to {size:.3g}")
+        return right[:count].copy(), gram[:count, :count], size
+
+    def _joined(self, grams: tuple[Array, ...]) -> Array:
+        """The lower half of I + Z P⁻¹ Zᵀ for all experiments, from its diagonal blocks."""
+        sums = np.concatenate(
+            [Z.reshape(len(Z), *self._shape) @ np.ones(self._shape[1]) for Z in self._directions]
+        )
+        joined, first = total(self._comm, self._of_mean(sums) @ sums.T), 0
+        for gram in grams:
+            joined[first : first + len(gram), first : first + len(gram)] = gram
+            first += len(gram)
+        # Under extreme weights round-off would make it indefinite.
+        joined[np.diag_indices(first)] += first * np.finfo(float).eps * joined.diagonal().max()
+        return joined
+
+    def _covariance(self, blocks: Array) -> Array:
+        """P⁻¹, or its part among some experiments, for (experiments, batch, one experiment's unknowns)."""
+        r = blocks.reshape(*blocks.shape[:2], *self._shape)
+        of_mean = self._of_mean(r.sum(0) @ np.ones(self._shape[1]))[..., None]
+        return (r / (self._diagonal[:, None] * self._norm.shares) + of_mean).reshape(blocks.shape)
+
+    def _of_mean(self, sums: Array) -> Array:
+        """What P⁻¹ adds to every experiment and component, from the sums over them, (batch, free nodes)."""
+        inside, result = np.ascontiguousarray(sums[:, self._support]), np.zeros(sums.shape)
+        smooth = self._smoother.solve(inside, TIGHT) / self._norm.alpha
+        result[:, self._support] = smooth - inside / self._diagonal[self._support]
+        return result
