@@ -17,6 +17,7 @@ REMARK = re.compile(rf'({ERROR})|"?#.*')
 NUMBER = rf"(?:[-+−]?[.,]?\d|{ERROR}|(?i:nan|inf)\b)"
 DATA = re.compile(rf'[\s",;|]*{NUMBER}|.*[,;|\t][\s"]*{NUMBER}[-+.\deE\s",;|]*$')
 """A row that begins with a number, or whose last cell is one. Rows above the first are titles."""
+AXIS = re.compile(r"\b(?:x[123]|[xyz])(?![a-z0-9])")
 
 
 def read(path: Path, count: int) -> Array:
@@ -55,6 +56,9 @@ class _Columns(Table):
         for line in super()._lines():
             line = REMARK.sub(lambda found: found[1] or "", line)
             begun = begun or bool(DATA.match(line))
+            axes = [] if begun else AXIS.findall(line.lower())
+            if len(axes) == self._count and axes != sorted(axes):
+                raise InputError(f"Its columns are headed {', '.join(axes)}. Put them in the axes' order.")
             yield line if begun else ""
 
     def _dialect(self, labels: Collection[str]) -> tuple[str, int]:

@@ -54,6 +54,8 @@ def generate(groups: Groups, grading: Grading, scale: float) -> Groups:
     _keep_only(groups, dim)
     discrete = [surfaces.is_discrete(*face) for face in model.getEntities(dim - 1)]
     if triangulated := dim == 3 and all(discrete):
+        mesher.removeEmbedded(model.getEntities(3))
+        _keep_only(groups, dim)
         surfaces.parametrise()
         _keep_only(groups, dim)
     corners = scale * np.reshape(model.getBoundingBox(-1, -1), (2, 3))[:, :dim]

@@ -19,9 +19,10 @@ MERGED = (*SUFFIXES, *".iges .igs .xao .ply .ply2 .off .obj .vtk .mesh .med .unv
 
 STATEMENT = re.compile(
     r"""
-    (?P<kept> "[^"]*" | //[^\n]* | /\*.*?\*/ )
+    (?P<kept> "[^"]*" | '[^']*' | //[^\n]* | /\*.*?\*/ )
     | (?<![\w.]) (?:
-        (?P<verb> (?:Include|Merge|MergeWithBoundingBox|ShapeFromFile)\b [\s(\[]* ) (?: "(?P<file>[^"]*)" )?
+        (?P<verb> (?:Include|Merge|MergeWithBoundingBox|\w+FromFile|FileExists)\b [\s(\[]* )
+          (?: (?P<quote>["']) (?P<file>.*?) (?P=quote) )?
         | (?P<exit> Exit\b [^;]* ; )
         # The file's own meshing and saving, and its constraints, which the built-in kernel cannot undo.
         | (?: Mesh\s+\w | (?:Save|Print|Transfinite|TransfQuadTri|Recombine|Layers|QuadTri\w+|Periodic)\b )

@@ -5,6 +5,7 @@ import pytest
 from bodies import POINTS, SOURCES, centres, geometry, grid, planned, ring
 
 import fem_gelfand as fg
+from fem_gelfand.cli import main
 from fem_gelfand.problem.prism import Prism
 
 SQUARE = grid()
@@ -50,3 +51,17 @@ def test_projection_does_not_hide_a_wrong_body_or_depth():
 def test_a_checkpoint_can_tell_how_the_fibres_were_projected():
     bodies = SQUARE, fg.Projected(SQUARE, 0), fg.Projected(SQUARE, 0.1)
     assert len({planned(x, 0.95 * ON_SQUARE[:1], ON_SQUARE[1:]).body.digest() for x in bodies}) == 3
+
+
+def test_the_command_projects_fibres_as_their_right_places_would_record(tmp_path, capsys):
+    body, points = geometry(tmp_path), tmp_path / "points.txt"
+    command = f"simulate --phantom I --lower -0.5 -0.5 --upper 0.5 0.5 --leakage 3 --points {points} -q"
+    command += f" --samples 5 --final-time 1 -o {tmp_path / 'a.npz'}"
+
+    def record(radius, flags):
+        np.savetxt(points, radius * POINTS)
+        return main(f"{command} {flags}".split()) or fg.load(tmp_path / "a.npz").dirichlet
+
+    right = record(1, f"--body {body} --source 0.9 0")
+    assert record(1.1, f"--body {body} --source 1.1 0 --project-fibres 0.1") == pytest.approx(right, rel=2e-3)
+    assert record(1, "--project-fibres 0") == 2 and "needs a body" in capsys.readouterr().err

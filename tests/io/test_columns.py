@@ -36,6 +36,7 @@ def test_every_dialect_gives_the_same_numbers(tmp_path, text, encoding):
         (",2\n1,2\n", "Line 1 lacks a number"),
         ("1,2\n1,2,3\n", "Line 2 has 3 columns"),
         ("1,500;2\n", "decimals or for thousands"),
+        ("Y_mm,X_mm\n1,2\n", "headed y, x"),
         ("x,y\n", "not a table of numbers"),
     ],
 )

@@ -19,7 +19,7 @@ from fem_gelfand.problem.prism import Prism
 
 CORNERS = (-1, -1), (1, -1), (1, 1), (-1, 1)
 IN_CUBE = np.array([[-0.8, 0, 0.9]]), np.array([[0.8, 0, 1]]), Prism(-np.ones(3), np.ones(3))
-AROUND_STL = "Surface Loop(1) = {1};\nVolume(1) = {1};\n"
+AROUND_STL = "Surface Loop(1) = {1}; Volume(1) = {1}; Point(9) = {0, 0, 0}; Point{9} In Volume{1};"
 
 
 def polygon(corners=CORNERS, tag=1):
@@ -68,7 +68,7 @@ def test_a_script_under_another_name_never_runs(tmp_path, name):
 @pytest.mark.parametrize("merge", ['Include "parts/../parts/a.geo";', 'Merge StrCat("body", ".brep");'])
 def test_a_geometry_finds_the_files_that_it_names_but_not_their_options(tmp_path, merge):
     (tmp_path / "parts").mkdir()
-    written(tmp_path / "parts/a.geo", 'Merge "../body.brep"; // Not Merge "absent.brep";')
+    written(tmp_path / "parts/a.geo", "Merge '../body.brep'; // Not Merge \"absent.brep\";")
     exported(tmp_path, "body.brep")
     written(tmp_path / "body.brep.opt", marking(tmp_path))
     assert volume(planned(geometry(tmp_path, merge), scale=3).body) == pytest.approx(np.pi, rel=1e-3)
