@@ -134,21 +134,43 @@ def test_version_7_3_is_read_while_h5py_has_it_open(tmp_path, mode):
         assert_same(fg.load(tmp_path / "m.mat"), survey())
 
 
-def malformed(name, flags, excess):
-    """A compressed 2 x 2 variable that overstates its size, or is of a numeric class with sparse parts."""
-    body = struct.pack("<8I", 6, 8, flags, 0, 5, 8, 2, 2) + struct.pack("<2I8s", 1, len(name), name)
-    body += struct.pack("<2H4s", 16, 4, b"acbd") if excess else 3 * struct.pack("<2Hi", 5, 4, 1)
-    packed = zlib.compress(struct.pack("<2I", 14, len(body) + excess) + body)
-    return struct.pack("<2I", 15, len(packed)) + packed
+def as_octave_writes(name, text):
+    """['ab'; 'cd'], whose size is overstated by 4; or a sparse logical, under the class of a full one."""
+    head = struct.pack("<8I", 6, 8, 4 if text else 0x209, 0, 5, 8, 2, 2) + struct.pack("<2I", 1, len(name))
+    body = head + name + bytes(-len(name) % 8)
+    body += struct.pack("<2H4s", 16, 4, b"acbd") if text else 3 * struct.pack("<2Hi", 5, 4, 1)
+    return struct.pack("<2I", 14, len(body) + 4 * text) + body
+
+
+def compressed(variable):
+    return struct.pack("<2I", 15, len(packed := zlib.compress(variable))) + packed
 
 
 @pytest.mark.filterwarnings("ignore:.*names")
-@pytest.mark.parametrize(("flags", "excess"), [(4, 4), (0x209, 0)], ids=["characters", "sparse logical"])
-def test_only_the_variables_that_are_loaded_are_judged(tmp_path, flags, excess):
-    savemat(path := tmp_path / "m.mat", variables(survey(), noise=None))
-    sound = path.read_bytes()
-    path.write_bytes(sound[:128] + malformed(b"names", flags, excess) + sound[128:])
-    assert_same(fg.load(path), survey(noise=None))
-    path.write_bytes(sound + malformed(b"noise", flags, excess))
-    with pytest.raises(fg.InputError, match="damaged"):
+@pytest.mark.parametrize("packing", [bytes, compressed])
+@pytest.mark.parametrize("text", [True, False])
+def test_only_the_variables_and_fields_that_are_loaded_are_judged(tmp_path, packing, text):
+    data, path = survey(noise=None), tmp_path / "m.mat"
+    savemat(path, variables(data))
+    sound, other = path.read_bytes(), packing(as_octave_writes(b"names", text))
+    for content in sound + other, sound[:128] + other + sound[128:]:
+        path.write_bytes(content)
+        assert_same(fg.load(path), data)
+
+    savemat(path, {"record": variables(data) | {"names": 1.0}})
+    field = as_octave_writes(b"", text)
+    body = path.read_bytes()[136:-64] + field  # In place of the last, a double.
+    path.write_bytes(sound[:128] + packing(struct.pack("<2I", 14, len(body) + 4 * text) + body))
+    assert_same(fg.load(path), data)
+
+    path.write_bytes(sound + packing(as_octave_writes(b"noise", text)))
+    with pytest.raises(fg.InputError, match="noise" if text else "damaged"):
+        fg.load(path)
+
+
+def test_text_without_a_shape_is_refused_before_it_can_crash_scipy(tmp_path):
+    savemat(path := tmp_path / "m.mat", variables(survey(), kind=None))
+    body = struct.pack("<6I2H4s2H4s", 6, 8, 4, 0, 5, 0, 1, 4, b"kind", 16, 4, b"heat")
+    path.write_bytes(path.read_bytes() + struct.pack("<2I", 14, len(body)) + body)
+    with pytest.raises(fg.InputError, match="lacks its flags or its shape"):
         fg.load(path)

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from bodies import BOX, POINTS, SOURCES, centres, grid, planned, volume, written
+from bodies import BOX, LEAKAGE, POINTS, SOURCES, centres, grid, planned, volume, written
 from dolfinx import io, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -10,6 +10,7 @@ from mpi4py import MPI
 from ranks import on_ranks
 
 from fem_gelfand import InputError
+from fem_gelfand.forward.body_plan import Medium
 from fem_gelfand.problem.prism import Prism
 
 NODES, CELLS = grid()
@@ -29,9 +30,9 @@ def msh(nodes, cells, labels):
 def curves(body, scale=1.0):
     """Without units, so the same at any `scale` of the lengths."""
     box = Prism(scale * BOX.lower, scale * BOX.upper)
-    found = planned(body, scale * SOURCES, scale * POINTS, box, unit=scale)
+    found = planned(body, scale * SOURCES, scale * POINTS, box, medium=Medium(scale**2, 0.0, LEAKAGE * scale))
     diffusion = found.diffusion(2)
-    diffusion.factorise()
+    diffusion.factorise(1.0, 0.0)
     u = diffusion.curves(TIMES / 4)
     diffusion.destroy()
     return u, found.body

@@ -14,6 +14,7 @@ from scipy.spatial import ConvexHull
 
 from fem_gelfand import InputError
 from fem_gelfand.fem.gmsh_session import gmsh_session
+from fem_gelfand.forward.body_plan import Medium
 from fem_gelfand.meshing import files
 from fem_gelfand.problem.prism import Prism
 
@@ -120,7 +121,7 @@ def test_a_disc_is_the_same_body_in_any_units(tmp_path):
     scaled = geometry(tmp_path, DISC + "Mesh.ScalingFactor = 5e-4;", "scaled.geo")
     usual = planned(geometry(tmp_path), scale=2).body
     for path in small, scaled:
-        body = planned(path, 5e-4 * SOURCES, 5e-4 * POINTS, box, scale=2, unit=5e-4).body
+        body = planned(path, 5e-4 * SOURCES, 5e-4 * POINTS, box, scale=2, medium=Medium(25e-8, 0.0, 1.0)).body
         assert volume(body) == pytest.approx(np.pi * 25e-8, rel=1e-4)
         assert body.cell_count == pytest.approx(usual.cell_count, rel=0.05)
 
