@@ -14,11 +14,11 @@ from fem_gelfand.cli.session import Session
 from fem_gelfand.problem.checks import show
 from fem_gelfand.problem.loading import load
 from fem_gelfand.problem.measurements import TRACES, Measurements
-from fem_gelfand.traces.curves import flat_faults
 from fem_gelfand.traces.empty import first_and_last_ratio
 from fem_gelfand.traces.heat.read import read_heat
 from fem_gelfand.traces.noise import per_deviation
 from fem_gelfand.traces.roughness import estimate_noise
+from fem_gelfand.traces.screening import flat_faults
 from fem_gelfand.traces.wave import read_wave
 
 LISTED = 30

@@ -27,11 +27,11 @@ from fem_gelfand.problem.survey import Survey
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.crossed import uncrossed
-from fem_gelfand.traces.curves import flat_faults
 from fem_gelfand.traces.heat.read import FEWEST, read_heat
 from fem_gelfand.traces.heat.record import HeatRecord
 from fem_gelfand.traces.light import LightRecord, read_light, usable
 from fem_gelfand.traces.period import persistence, unrolled
+from fem_gelfand.traces.screening import flat_faults
 
 TOO_COARSE = 0.03
 """The error, as a share of a curve's peak, that a tenth of the curves may pass without a warning."""
@@ -126,7 +126,7 @@ def _with_couplings(observations: Observations, survey: Survey) -> Observations:
     if "log_strengths" in families:
         families["log_strengths"] = replace(families["log_strengths"], least_std=np.inf)
     couplings = Nuisance("log_couplings", families["log_gains"].direction, survey.pairs[:, 1], least_std=1.0)
-    return replace(observations, nuisances=(*families.values(), couplings))
+    return replace(observations, nuisances=tuple((families | {couplings.name: couplings}).values()))
 
 
 def _layout(data: Measurements) -> Layout:

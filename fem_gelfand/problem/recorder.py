@@ -29,11 +29,10 @@ def noise(level: Any, floor: Any, repairs: list[str]) -> dict[str, float | None]
 
 
 def check_counts(key: str, values: Array | None) -> None:
-    if values is not None and (values < 0).any():
-        place = "" if key == "response" else f" at {checks.first_place(values < 0)}"
+    """Some may be negative, where a dark level was subtracted."""
+    if values is not None and np.nansum(values.clip(max=0)) < -2 * np.nansum(values.clip(0)):
         raise InputError(
-            f"`{key}` has negative counts{place}, but `noise_model` is 'counts'. "
-            "Give the counts as they were recorded, with no dark level subtracted."
+            f"`{key}` has mostly negative counts, but `noise_model` is 'counts'. Check its sign."
         )
 
 

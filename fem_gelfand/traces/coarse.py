@@ -13,8 +13,8 @@ from scipy.optimize import least_squares
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.traces.curves import live_channels, read_curves
 from fem_gelfand.traces.recorder import Recorder
+from fem_gelfand.traces.screening import live_channels, read_curves
 
 MISMATCH, FLOOR = 0.05, 0.003
 """What an inclusion or the theory's error may change: these shares of a sample and of its peak."""

@@ -66,6 +66,10 @@ class MixedModel:
         """The posterior under given prior standard deviations."""
         return MixedFit(self, stds)
 
+    def bounded(self, name: str, std: float) -> float:
+        """A family's standard deviation, kept between what is as good as absent and as free."""
+        return min(max(std, ABSENT * self.units[name]), FREE * self.units[name])
+
     def select(self, first: Mapping[str, float], fixed: Sequence[str] = ()) -> Selection:
         """Stepwise selection. A standard deviation in `first` stands unless another is decisively likelier.
 
@@ -130,7 +134,7 @@ class MixedFit:
 
     def __init__(self, model: MixedModel, stds: Mapping[str, float]) -> None:
         self._model, self.stds = model, dict(stds)
-        self._scales = {n: float(np.clip(stds[n], ABSENT * u, FREE * u)) for n, u in model.units.items()}
+        self._scales = {name: model.bounded(name, stds[name]) for name in model.families}
         own, shared = np.empty(model.zz.shape[1]), np.ones(model.size)
         for scales, slices in ((own, model.own), (shared, model.shared)):
             for name, place in slices.items():

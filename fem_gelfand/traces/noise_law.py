@@ -5,12 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.significance import DECISIVE, FALSE_ALARMS
 
 MEDIAN_OF_NORMAL = 0.6745
-FALSE_ALARMS = 1e-5
-"""The chance that one test finds, in a whole record, a fault or an unknown that is not there."""
-DECISIVE = -np.log(FALSE_ALARMS)
-"""A gain in log-likelihood has at most that chance, by Markov's inequality."""
 TAIL = 4.0
 """Beyond so many standard deviations lie 6 normal samples in 100,000, so the fit ignores them."""
 LEAST = 1e-100

@@ -9,7 +9,7 @@ import numpy as np
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.significance import FALSE_ALARMS
 from fem_gelfand.problem.measurements import TRACES, Measurements
-from fem_gelfand.traces.curves import live_channels
+from fem_gelfand.traces.screening import live_channels
 
 FAINT = 1e-3
 """A response begins where it rises to this share of its peak."""

@@ -100,12 +100,17 @@ class Recorder:
             blurred[some] = fields[some] @ matrix.T if fields.ndim == 2 else matrix @ fields[some]
         return blurred
 
+    @property
+    def widths(self) -> Array:
+        """The number of samples in each bin."""
+        return np.diff(self.starts, append=len(self.times))
+
     def sums(self, values: Array) -> Array:
         """Over each bin, along the last axis."""
         return np.add.reduceat(values, self.starts, axis=-1, dtype=float)
 
     def means(self, values: Array) -> Array:
-        return self.sums(values) / np.diff(self.starts, append=len(self.times))
+        return self.sums(values) / self.widths
 
     def _impulse(self, lag: Array) -> Array:
         """The `_kernel` of an instant source."""

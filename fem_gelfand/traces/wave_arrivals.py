@@ -11,7 +11,8 @@ import numpy as np
 from scipy.special import chdtri, ndtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.traces.noise_law import FALSE_ALARMS, MEDIAN_OF_NORMAL, column_medians
+from fem_gelfand.base.significance import FALSE_ALARMS
+from fem_gelfand.traces.noise_law import MEDIAN_OF_NORMAL, column_medians
 from fem_gelfand.traces.wave_curves import Curves
 from fem_gelfand.traces.wave_noise import with_slow_floor
 

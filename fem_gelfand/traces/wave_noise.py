@@ -6,9 +6,10 @@ import numpy as np
 from scipy.special import ndtri
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.significance import FALSE_ALARMS
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.traces.noise import contradiction, per_deviation
-from fem_gelfand.traces.noise_law import FALSE_ALARMS, MEDIAN_OF_NORMAL, Noise, column_medians, fit_noise
+from fem_gelfand.traces.noise_law import MEDIAN_OF_NORMAL, Noise, column_medians, fit_noise
 from fem_gelfand.traces.wave_curves import Curves
 
 ORDER = 6

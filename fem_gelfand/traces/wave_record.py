@@ -12,9 +12,8 @@ from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.traces.curves import flat_faults
-from fem_gelfand.traces.heat.findings import left_out
 from fem_gelfand.traces.noise_law import Noise
+from fem_gelfand.traces.screening import flat_faults, left_out
 from fem_gelfand.traces.wave_arrivals import FASTEST, SIGNIFICANT, Calibration, calibrate
 from fem_gelfand.traces.wave_curves import Curves, wave_curves
 from fem_gelfand.traces.wave_noise import BLOCK, held, spikes, with_noise

@@ -135,7 +135,7 @@ def test_each_curves_gain_delay_and_dark_level_are_found_in_counts():
     fit = read_heat(instruments.counted(c, rng(1), mean)).fit
     for kind, truth in zip((GAIN, DELAY, DARK), draw, strict=True):
         assert np.corrcoef(fit.unknowns.own[:, kind], truth)[0, 1] > 0.9
-    assert not fit.unknowns.spreads[DISTANCE] and not fit.unknowns.shared[0, DIFFUSIVITY]
+    assert not fit.unknowns.stds[DISTANCE] and not fit.unknowns.shared[0, DIFFUSIVITY]
 
 
 def test_gains_that_z_could_take_up_show_against_their_neighbours():

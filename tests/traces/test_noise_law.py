@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from scipy.stats import poisson
 
-from fem_gelfand.traces.noise_law import FALSE_ALARMS, Noise, fit_noise
+from fem_gelfand.base.significance import FALSE_ALARMS
+from fem_gelfand.traces.noise_law import Noise, fit_noise
 
 
 @pytest.mark.parametrize(

@@ -33,6 +33,8 @@ LARGEST_SIZE = 300
 """Of z. Beyond, u would overflow."""
 NEAR = 0.1
 """The mean of ln(1 + r²) over bins, at the rough noise, below which no other start is tried."""
+FAINT = 100 * TRUSTED
+"""Below this share of a peak, the error of a response's quadrature could pass for noise."""
 ROUNDS, STEPS = 6, 15
 
 
@@ -70,6 +72,7 @@ class CurveFit:
         noise, overruled: The law, and the factor by which it contradicts the stated one, or 1.
         faults: (curves,): a few words on each curve that the model cannot explain, or "".
         drifts: Whether the unknowns are the drift since a reference run.
+        counted: Whether the noise is that of counts.
         size: The largest root mean square of z.
     """
 
@@ -79,7 +82,7 @@ class CurveFit:
     ) -> None:
         self.model, self._curves, self._reference = model, curves, reference
         self.scale: float = curves.scale
-        self.saturated, self.overruled, self.drifts = curves.saturated, 1.0, reference is not None
+        self.held, self.overruled, self.drifts = curves.held, 1.0, reference is not None
         self.base = np.zeros((len(model.sources), PARAMETERS))
         self.base[:, GAIN] = stated.gain
         if reference:
@@ -98,17 +101,13 @@ class CurveFit:
                     break
         else:
             raise Lost
+        self.counted = self.noise.shot > 0 and curves.rounded
         del self._curves, self._reference
 
     @property
     def relative_noise(self) -> float:
         """No less than what the modes miss of a sample."""
         return max(self.noise.relative, MISFIT_OF_MODES / 3 * self.size, LEAST_NOISE)
-
-    @property
-    def gain_hint(self) -> float:
-        """The scatter of ln gain that neighbouring curves suggest."""
-        return self._allowed.gain_hint
 
     def jacobian(self, curves: Array, bins: Bins) -> Array:
         """(curves, bins, PARAMETERS), in units of the noise."""
@@ -147,6 +146,7 @@ class CurveFit:
         self.unknowns = Unknowns(shared, own, np.zeros(PARAMETERS))
         dark = float(np.median((self.x + own)[:, DARK]))
         self._silent = start.silent(self.model, self._curves, heights, factors, dark, self.noise)
+        self._silent &= self._curves.screened
         try:
             # Were z to go first, it would take up the gains, and grow large enough to keep them.
             if self._step(replace(self._allowed, free=(GAIN, DARK))) == np.inf or delay:
@@ -167,11 +167,11 @@ class CurveFit:
         self.x = self.base + present.shared + present.own
         self._align()
         weighing = replace(self._weighing, noise=replace(self.noise, relative=self.relative_noise))
-        self.bins = weighing.bins(model, self._curves, self.x)
+        self.bins = weighing.bins(model, self._curves, self.x, self._doubt)
         if self._reference:
             self.bins = self.bins.against(self._reference.bins)
         if weighing.rough:
-            self.faults = self.bins.faults(self._silent)
+            self.faults = self._faults()
         # What the modes miss does not average out within a bin.
         bins = self.bins.scaled(
             ~self._silent[:, None] / np.hypot(1, MISFIT_OF_MODES * self.size * self.bins.signal)
@@ -186,14 +186,37 @@ class CurveFit:
             raise Lost
         prior, sound = model.modes.prior(3 * self.size), counts > 0
         found = likeliest(gram, present, prior, model.sources, counts, allowed)
+        self._covariance = found.covariance(gram, prior)
         doubt = self._advance(found, jacobian, bins, sound)
         some = np.flatnonzero(sound)[spread(int(sound.sum()), 1000)]
         modes = jacobian[some, :, MODES]
         z = (modes @ self.unknowns.own[some, MODES, None])[..., 0]
-        leverage = (modes @ found.covariance_of_modes(gram[some], prior) * modes).sum((0, 2))
+        leverage = (modes @ self._covariance[some][:, MODES, MODES] * modes).sum((0, 2))
         before, self.size = self.size, size_of(z, bins.signal[some], leverage)
         self._weighing = replace(self._weighing, leeway=0.0)
         return np.inf if self.size > 2 * before or (weighing.leeway and bins.strays.any()) else doubt
+
+    def _faults(self) -> Array:
+        return self.bins.faults(self._silent, self._curves.screened)
+
+    def _doubt(self, curves: Array, signal: Array) -> Array:
+        """(curves, M): the standard deviation of the mean that was last fitted."""
+        recorder, covariance = self.model.recorder, self._covariance[curves]
+        slopes = self.model.derivatives(curves, self.x)
+        pull = slopes @ covariance
+        own, mixed = (x.repeat(recorder.widths, 1) for x in ((pull * slopes).sum(2), pull[..., DARK]))
+        dark = covariance[:, DARK, DARK, None] * recorder.exposure**2
+        return np.sqrt(abs((own * signal + 2 * mixed * recorder.exposure) * signal + dark))
+
+    def _unsure(self, curves: Array, signal: Array) -> Array:
+        """Marks the samples of high leverage, and those too faint for the template."""
+        recorder, dark, weighing = self.model.recorder, self.x[curves, DARK, None], self._weighing
+        variance = replace(self.noise, relative=self.relative_noise).variance(signal + dark)
+        variance += weighing.least(self.model, curves) ** 2
+        # Within a bin the fit errs alike, and that cancels in a difference.
+        alone = (recorder.widths == 1).repeat(recorder.widths)
+        faint = (signal > dark + self.noise.floor) & (signal < FAINT * weighing.heights[curves, None])
+        return (alone & (self._doubt(curves, signal) ** 2 > variance / 2)) | (recorder.blurs & faint)
 
     def _advance(self, found: Unknowns, jacobian: Array, bins: Bins, sound: Array) -> float:
         """Go towards `found`, but change no ln u by more than it is off, nor the clock beyond the rise."""
@@ -213,11 +236,11 @@ class CurveFit:
     def _reweigh(self, stated: Stated, trusted: float) -> bool:
         """Judge the faults and the noise anew. Returns whether both are as they were."""
         noise, faults, rough = self.noise, self.faults, self._weighing.rough
-        self.faults = self.bins.faults(self._silent)
+        self.faults = self._faults()
         if not len(sound := np.flatnonzero(self.faults == "")):
             raise Lost
         x = self.base + self.unknowns.shared + self.unknowns.own
-        errors, levels, plain = differences(self.model, self._curves, x, sound)
+        errors, levels, plain = differences(self.model, self._curves, x, sound, self._unsure)
         resolved = max(MISFIT_OF_MODES / 10 * self.size, LEAST_NOISE)
         self.noise, self.overruled = (
             (Noise(**stated.noise), 1.0)
@@ -227,7 +250,7 @@ class CurveFit:
         if rough:
             hint = gain_scatter(self.model, self.unknowns.own, self.bins.signal, sound)
             self._allowed = replace(self._allowed, gain_hint=hint)
-        if self.unknowns.spreads[[DELAY, DISTANCE]].any() if rough else self._weighing.trusted:
+        if self.unknowns.stds[[DELAY, DISTANCE]].any() if rough else self._weighing.trusted:
             trusted = TRUSTED
         self._weighing = replace(self._weighing, trusted=trusted, rough=False, leeway=0.2 * rough)
         probes = np.quantile(np.r_[levels, 1], [[0.005], [0.1], [0.5], [0.9]])

@@ -1,5 +1,6 @@
 """The noise of a heat record, from the residuals of its fit and from what the user states."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -15,16 +16,23 @@ FEWEST = 15
 """Samples, which give a deviation to a fifth."""
 
 
-def differences(model: CurveModel, curves: Curves, x: Array, sound: Array) -> tuple[Array, Array, Array]:
-    """Some differences of successive residuals, in which a smooth misfit cancels; their levels; residuals."""
+def differences(
+    model: CurveModel, curves: Curves, x: Array, sound: Array, unsure: Callable[[Array, Array], Array]
+) -> tuple[Array, Array, Array]:
+    """Some differences of successive residuals, in which a smooth misfit cancels; their levels; residuals.
+
+    Args:
+        unsure: From curves and their signal to the samples whose residuals tell of the fit, and not of noise.
+    """
     count, parts = curves.values.shape[1], []
     # Every sample at the start, where a small floor shows; then evenly spread.
     rows = np.union1d(np.arange(min(count - 1, 12)), spread(count - 1, 70))
     pair = np.stack([rows, rows + 1])
     for some in model.chunks(sound[spread(len(sound), 80)], binned=False):
-        mean = (model.signal(some, x) + x[some, DARK, None] * model.recorder.exposure)[:, pair]
+        signal = model.signal(some, x)
+        mean = (signal + x[some, DARK, None] * model.recorder.exposure)[:, pair]
         error, mean = curves.values[some][:, pair] - mean, mean.clip(LEAST, LEAST**-0.5)
-        error[mean > 0.8 * curves.ceilings[some, None, None]] = np.nan
+        error[(mean > 0.8 * curves.ceilings[some, None, None]) | unsure(some, signal)[:, pair]] = np.nan
         share = mean / np.hypot(mean[:, :1], mean[:, 1:])
         difference = error[:, 0] * share[:, 1] - error[:, 1] * share[:, 0]
         parts.append((difference, 2**0.5 * mean[:, 0] * share[:, 1], error[:, 0]))
@@ -33,7 +41,7 @@ def differences(model: CurveModel, curves: Curves, x: Array, sound: Array) -> tu
     shares = np.nan_to_num(column_medians(abs(errors / levels).T))
     kept = np.isfinite(errors) & (shares <= max(0.2, 5 * np.quantile(shares, 0.25)))[:, None]
     # Counts below a few are far from normal, and rounding hides what is below the last digit.
-    kept &= levels > 5 * curves.quantum
+    kept &= (levels > 5 * curves.quantum) | (curves.lowest < -5 * curves.quantum)
     return errors[kept], levels[kept], plain[kept]
 
 
@@ -46,18 +54,18 @@ def reconcile(
         errors, levels, plain: From `differences`.
         resolved: A relative deviation below this is the misfit of the modes, and no noise.
     """
-    quantum, clipped = curves.quantum, curves.clipped
+    quantum = curves.quantum
     if len(levels) < FEWEST:
         # With next to no sample above 5 steps of the recorder, the steps are counts.
         return Noise(**stated) if stated else Noise(shot=quantum) if quantum > 1e-3 else Noise(0.01), 1.0
     found = fit_noise(errors, levels)
-    if clipped and found.shot > 3 * quantum:
+    if curves.lowest == 0 and found.shot > 3 * quantum:
         # Counts that reach 0 come in steps of one count. This is a floor whose negative half was cut off.
         found = fit_noise(errors, levels, shot=False)
     if (relative := found.against(Noise(1.0), levels)) < resolved:
         return Noise(**stated) if stated else Noise(relative), 1.0
     chance = TAIL / np.sqrt(len(levels))
-    if abs(found.against(Noise(shot=quantum), levels) - 1) < chance + 0.05:
+    if curves.lowest >= 0 and abs(found.against(Noise(shot=quantum), levels) - 1) < chance + 0.05:
         found = Noise(shot=quantum)
     merged = replace(found, **stated)
     ratio = found.against(merged, levels)

@@ -11,12 +11,15 @@ from fem_gelfand.traces.heat.curve_fit import CurveFit
 from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, DISTANCE, GAIN
 from fem_gelfand.traces.noise import contradiction, per_deviation
 from fem_gelfand.traces.period import unstated_period
+from fem_gelfand.traces.screening import left_out
 
 GEOMETRY = "the source's position, the sensors' positions, `diffusivity` or the zero of time is wrong"
 START = "The data cannot be fitted as stated: "
 SMALL = 0.1
 """A fitted diffusivity within this share of the stated one is reported, but is no cause for a warning.
 Nor is an amplitude within a tenth of it."""
+UNSEEN = 1e-3
+"""Of the prism's length: a sensor that is misplaced by less stays within a twentieth of a cell."""
 
 
 def stated_noise(data: Measurements, scale: float) -> dict[str, float]:
@@ -38,10 +41,6 @@ def noise_summary(data: Measurements, fit: CurveFit) -> dict[str, float]:
     return figures | ({"count": noise.shot * fit.scale} if noise.shot else {})
 
 
-def things(faults: Array) -> str:
-    return "sensors" if len(faults) == 1 else "curves"
-
-
 def refusal(fact: str) -> InputError:
     return InputError(f"{START}{fact}. Likely causes: {GEOMETRY}. Check them and their units; see `inspect`.")
 
@@ -59,36 +58,20 @@ def why_no_slopes(data: Measurements, fit: CurveFit) -> str:
     """Empty if the Neumann data can be used. They need u at their own sensors, and so an ideal recorder."""
     if fit.model.recorder.blurs or data.reference is not None or fit.model.walls is not None:
         return "a response, gates, a reference run or a body"
-    if fit.noise.shot or fit.unknowns.spreads[[GAIN, DELAY, DISTANCE]].any():
+    if fit.noise.shot or fit.unknowns.stds[[GAIN, DELAY, DISTANCE]].any():
         return "counts, or sensors whose gains, delays or positions are in doubt"
     if (data.prism.distance(data.points) < 1e-6 * data.prism.length).mean() < 0.5:
         return "sensors off the prism"
     return ""
 
 
-def left_out(faults: dict[str, Array]) -> Iterator[str]:
-    """For the faults, (S, P), of each array. In a survey, a pair that was not measured is no fault."""
-    for key, words in faults.items():
-        measured = (words != "no samples") | (len(words) == 1)
-        if count := ((words != "") & measured).sum():
-            yield (
-                f"{count} of {measured.sum()} {key.title()} {things(words)} are dead or faulty and were left "
-                "out; see `inspect`."
-            )
-    for source in np.flatnonzero((faults["dirichlet"] != "").all(1)):
-        yield f"Source {source + 1} has no usable curve, and was left out."
-
-
 def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array], free: bool) -> Iterator[str]:
     """For the fits of the reference, if there is one, and of the record."""
     first, fit = fits[0], fits[-1]
-    yield from left_out(faults)
+    spikes = int(sum(x.bins.spikes[x.faults == ""].sum() for x in fits))
+    yield from left_out(faults, sum(x.held for x in fits), spikes)
     yield from unstated_period(data)
-    if count := sum(x.saturated for x in fits):
-        yield f"The recorder saturates or sticks: {count} samples repeat one value, and were left out."
-    if count := int(sum(x.bins.spikes[x.faults == ""].sum() for x in fits)):
-        yield f"{count} samples are spikes that lie far off their traces, and were left out."
-    if fit.noise.shot and data.noise_model != "counts":
+    if fit.counted and data.noise_model != "counts":
         yield (
             f"The noise is that of counts, of {fit.noise.shot * fit.scale:.3g} each, and was treated so. "
             "For a photon counter, set `noise_model` to 'counts'."
@@ -116,7 +99,7 @@ def _miscalibration(fit: CurveFit, free: bool) -> Iterator[str]:
         )
     elif abs(np.log(factor)) > SMALL:
         yield f"{START}they fit {factor:.3g} times the diffusivity. Likely causes: `diffusivity` is wrong."
-    elif np.ptp(gains) < SMALL / 10 < abs(gains.mean()) and not free and not fit.unknowns.spreads[GAIN]:
+    elif np.ptp(gains) < SMALL / 10 < abs(gains.mean()) and not free and not fit.unknowns.stds[GAIN]:
         yield (
             f"{START}they are {np.exp(gains.mean()):.4g} times what the source gives. Likely causes: "
             "`amplitude` or the sensors' gain is wrong. The amplitude was fitted, as with --fit-amplitude."
@@ -124,4 +107,5 @@ def _miscalibration(fit: CurveFit, free: bool) -> Iterator[str]:
 
 
 def _misplacement(fit: CurveFit) -> float:
-    return rms(fit.unknowns.own[fit.faults == "", DISTANCE])
+    error = rms(fit.unknowns.own[fit.faults == "", DISTANCE])
+    return error if error > UNSEEN else 0.0

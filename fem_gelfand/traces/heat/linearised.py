@@ -85,11 +85,11 @@ class Field(Linearised):
 
     def modes(self, modes: TimeModes, size: float) -> tuple[Array, Array]:
         """The coefficients of z and their precision, which holds the doubt of each curve's own unknowns."""
-        spreads = self.fit.unknowns.spreads.copy()
+        stds = self.fit.unknowns.stds.copy()
         if self.fit.drifts:
             # A drift of the gain may pass for z, so that the lack of evidence for it proves nothing.
-            spreads[GAIN] = max(spreads[GAIN], size)
-        own = self.jacobian[..., spreads > 0] * spreads[spreads > 0]
+            stds[GAIN] = max(stds[GAIN], size)
+        own = self.jacobian[..., stds > 0] * stds[stds > 0]
         columns = np.concatenate([self.of_z(modes), self.data[..., None]], 2)
         if own.size:
             axes, sizes, _ = np.linalg.svd(own, full_matrices=False)

@@ -12,8 +12,9 @@ RISK = 0.05
 """The chance of taking a smooth z for gains, at worst. It is high, since stage 2 weighs them again."""
 
 
-def gain_scatter(model: CurveModel, own: Array, signal: Array, sound: Array) -> float:
-    """The standard deviation of ln gain that the `sound` curves show against their neighbours, or 0.
+def gain_scatter(model: CurveModel, own: Array, signal: Array, sound: Array) -> tuple[float, float]:
+    """The standard deviation of ln gain that the `sound` curves show against their neighbours, or 0;
+    and the log-likelihood ratio in its favour, by the sign test.
 
     A curve's bulge is its level less the mean of its neighbours'. Neighbours bulge alike where z curves,
     and against each other where each has a gain of its own.
@@ -31,11 +32,12 @@ def gain_scatter(model: CurveModel, own: Array, signal: Array, sound: Array) -> 
                 [levels[some] - levels[near].mean(1), levels[near[:, 0]] - levels[next_near].mean(1)]
             )
     if not parts:
-        return 0.0
+        return 0.0, 0.0
     bulge, beside = np.hstack(parts)
     scatter = float(np.median(abs(bulge))) / MEDIAN_OF_NORMAL / np.sqrt(1 + 1 / count)
-    opposed = -np.sign(bulge * beside).sum() / np.sqrt(len(bulge)) > -ndtri(RISK)
-    return scatter if opposed and scatter * np.median(signal[sound, best]) > 3 else 0.0
+    score = float(-np.sign(bulge * beside).sum() / np.sqrt(len(bulge)))
+    shows = score > -ndtri(RISK) and scatter * np.median(signal[sound, best]) > 3
+    return (scatter, score**2 / 2) if shows else (0.0, 0.0)
 
 
 def _nearest(points: Array, some: Array, among: Array, count: int) -> Array:

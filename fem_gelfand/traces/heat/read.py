@@ -11,7 +11,7 @@ from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.time_modes import COUNT, TimeModes
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
-from fem_gelfand.traces.curves import flat_faults, live_channels, read_curves, spread
+from fem_gelfand.traces.curves import Curves, spread
 from fem_gelfand.traces.heat import findings
 from fem_gelfand.traces.heat.curve_fit import CurveFit, Lost, Stated, size_of
 from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls, lengths
@@ -23,6 +23,7 @@ from fem_gelfand.traces.noise_law import TAIL
 from fem_gelfand.traces.period import unrolled
 from fem_gelfand.traces.recorder import Recorder
 from fem_gelfand.traces.roughness import estimate_noise
+from fem_gelfand.traces.screening import flat_faults, live_channels, things
 
 LARGEST_LOG = 3.0
 """An unbounded medium's record is cut where |z| outgrows this. Beyond, one eigenfunction drowns all else."""
@@ -39,6 +40,7 @@ def read_heat(
     empty: Empty | None = None,
     empty_error: Array | None = None,
     exact_noise: bool = False,
+    screen: bool = True,
 ) -> HeatRecord:
     """Fit the instrument, with z = ln(u/u0) free, to the samples from `first_time` on.
 
@@ -46,6 +48,7 @@ def read_heat(
         empty: For a body: from dimensionless times (T,) to ln u0, (S, T, P), without units or background.
         empty_error: (S, P): the share of its peak to which `empty` knows the rise of each curve.
         exact_noise: Whether the stated noise holds, whatever the record shows.
+        screen: Whether to leave out the curves and samples that look broken.
     """
     data = unrolled(data)
     runs = [data.stacked(key) for key in ("dirichlet", "reference") if getattr(data, key) is not None]
@@ -63,9 +66,9 @@ def read_heat(
         # The modes would fit so few samples too well to leave their noise in the residuals.
         sharp = data.gate is None and data.response is None
         data, exact_noise = with_noise(data) if sharp or data.noise is None else data, True
-    fits = _fit(data, runs, pairs, rows, free, body, exact_noise)
+    fits = _fit(data, runs, pairs, rows, free, body, exact_noise, screen)
     if empty is None and (count := _moderate(fits[-1])) < len(rows):
-        fits = _fit(data, runs, pairs, rows := rows[:count], free, body, exact_noise)
+        fits = _fit(data, runs, pairs, rows := rows[:count], free, body, exact_noise, screen)
     for fit in fits:
         faults[tuple(pairs[fit.faults != ""].T)] = fit.faults[fit.faults != ""]
     findings.refuse_misplaced(fits[0])
@@ -85,6 +88,7 @@ def _fit(
     free: bool,
     body: tuple[Empty, Array] | None,
     exact: bool,
+    screen: bool,
 ) -> list[CurveFit]:
     """Of the reference, if there is one, and then of the record."""
     _check_times(int((runs[0] > 0).any((0, 2))[rows[data.times[rows] > 0]].sum()))
@@ -105,7 +109,7 @@ def _fit(
     model = CurveModel(recorder, pairs[:, 0], offsets, data.background / unit, walls, modes)
     fits: list[CurveFit] = []
     for run in runs[::-1]:
-        curves = read_curves(run, pairs, rows)
+        curves = Curves.read(run, pairs, rows, screen)
         gain = np.log(data.amplitude / curves.scale) - dim * np.log(length)
         stated = Stated(findings.stated_noise(data, curves.scale), exact, gain, free)
         try:
@@ -221,7 +225,7 @@ def _moderate(fit: CurveFit) -> int:
 def _check_curves(faults: Array) -> None:
     if (count := (faults == "").sum()) < FEWEST:
         raise InputError(
-            f"Only {count} of {faults.size} {findings.things(faults)} are usable, and the inversion needs "
+            f"Only {count} of {faults.size} {things(faults)} are usable, and the inversion needs "
             f"{FEWEST}. `fem-gelfand inspect` says what is wrong with the others."
         )
 

@@ -1,7 +1,7 @@
 """What is left of a heat record once its faults and its units are taken out, for both stages."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,12 @@ from fem_gelfand.traces.heat.linearised import Basis, Field, Linearised
 from fem_gelfand.traces.heat.slopes import Slopes
 
 BACKGROUND = -1
+BY_SENSOR = {"log_gains": "log_couplings", "delays": "sensor_delays", "darks": "sensor_darks"}
+"""In a survey, the families that a sensor may have for all its curves, beside those of single curves."""
+MOST_SENSORS = 128
+"""Beyond, those families would cost more than the images, and single curves' stand in for them."""
+ERROR_MODES = 3
+"""The time modes in which the model may err: enough for a wrong rise, height and decay."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,7 @@ class HeatRecord:
         recorder = self.fit.model.recorder
         coefficients = np.concatenate([shot.fits.dirichlet.coefficients for shot in self.shots])
         z = coefficients @ self.modes(np.linspace(0, self.modes.duration, 41)[1:]).T
-        shares = np.diff(recorder.starts, append=len(recorder.times)) / len(recorder.times)
+        shares = recorder.widths / len(recorder.times)
         return rms(z) * np.sqrt(len(self.survey.pairs) / shares) / limit
 
     def _parts(self) -> Iterator[Linearised]:
@@ -123,13 +129,13 @@ class HeatRecord:
     def _may_have_dark(self) -> bool:
         """Under relative noise alone, any dark level shows before the signal arrives."""
         fit = self.fit
-        found = fit.unknowns.shared[0, DARK] or fit.unknowns.spreads[DARK]
+        found = fit.unknowns.shared[0, DARK] or fit.unknowns.stds[DARK]
         return bool(found or fit.noise.shot or fit.noise.floor > 1e-9)
 
     def _terms(self, data: Array, directions: Array) -> tuple[Array, tuple[Nuisance, ...]]:
         """The terms, and the data with each source's strength counted from their mean."""
         fit, units, sources = self.fit, self.units, self.survey.pairs[:, 0]
-        shared, spreads = fit.unknowns.shared[[shot.curves[0] for shot in self.shots]], fit.unknowns.spreads
+        shared, stds = fit.unknowns.shared[[shot.curves[0] for shot in self.shots]], fit.unknowns.stds
         arrival, diffusivity = float(np.median(fit.model.distances)) ** 2 / 4, self.unit * units.length**2
         strength = float(shared[:, GAIN].mean())
         if fit.drifts:
@@ -148,12 +154,10 @@ class HeatRecord:
             )
 
         def own(name: str, kind: int, unit: float, most: float = np.inf, cause: str = "") -> Nuisance:
-            """Stage 2 weighs a sample of the curves, and so may not drop what single curves have shown."""
-            least, guess = spreads[kind] / 2, spreads[kind]
-            if kind == GAIN:
-                least, guess = least * (not fit.gain_hint), max(guess, fit.drifts * fit.size / 3)
+            # A drift of the gain may pass for z, so that the lack of evidence for it proves nothing.
+            first = max(stds[kind], (kind == GAIN and fit.drifts) * fit.size / 3)
             return Nuisance(
-                name, directions[..., kind] / unit, None, 0.0, least * unit, most * unit, cause, guess * unit
+                name, directions[..., kind] / unit, None, 0.0, 0.0, most * unit, cause, first * unit
             )
 
         terms = [
@@ -170,7 +174,16 @@ class HeatRecord:
             terms.append(Nuisance("log_strengths", directions[..., GAIN], sources, first_std=rms(strengths)))
         if self._may_have_dark():
             terms += [common("dark", DARK, fit.scale), own("darks", DARK, fit.scale)]
-        if spreads[DISTANCE] or fit.model.walls is not None:
+        if stds[DISTANCE] or fit.model.walls is not None:
             cause = "the sensors' positions are wrong by about {}, or the diffusivity is not uniform"
             terms.append(own("distances", DISTANCE, units.length, 0.1, cause))
-        return data, tuple(terms)
+        if len(shared) > 1 and len(self.survey.points) <= MOST_SENSORS:
+            sensors = self.survey.pairs[:, 1]
+            terms += [
+                replace(term, name=BY_SENSOR[term.name], group=sensors, first_std=0.0, cause="")
+                for term in terms
+                if term.name in BY_SENSOR
+            ]
+        # The model may miss ln u by a smooth function of time, with the spectrum of the prior on z.
+        smooth = directions[..., :ERROR_MODES] / np.sqrt(self.modes.prior(1.0)[:ERROR_MODES])
+        return data, (*terms, Nuisance("model_error", smooth))

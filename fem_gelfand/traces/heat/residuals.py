@@ -1,14 +1,18 @@
 """A record's samples against a fit: weighted, cleared of spikes and saturation, and summed over bins."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.traces.curves import Curves, lone
+from fem_gelfand.traces.curves import Curves
 from fem_gelfand.traces.heat.curve_model import DARK, CurveModel
 from fem_gelfand.traces.noise_law import LEAST, Noise, column_medians
+from fem_gelfand.traces.screening import lone
 
+Doubt = Callable[[Array, Array], Array]
+"""From curves and their signal, (curves, M), to the standard deviation of the fitted mean."""
 MOST_STRAYS = 0.1
 """A curve with more of its samples far off the fit, beyond what the others have, is not a heat curve."""
 
@@ -42,13 +46,13 @@ class Bins:
         both = replace(self, residual=self.residual - ratio * reference.residual)
         return both.scaled((reference.dark > 0) / np.hypot(1, ratio))
 
-    def faults(self, silent: Array) -> Array:
+    def faults(self, silent: Array, screen: bool) -> Array:
         """A few words on each curve that is no heat curve, or "". Those that are `silent` are known."""
         strays = self.strays / np.maximum(self.samples + self.spikes, 2 / MOST_STRAYS)
         found = {
             "no signal": silent,
             "no usable sample": ~self.dark.any(1),
-            "far off any heat curve": strays > MOST_STRAYS + 3 * np.median(strays),
+            "far off any heat curve": screen & (strays > MOST_STRAYS + 3 * np.median(strays)),
         }
         return np.select(list(found.values()), list(found), "").astype(object)
 
@@ -71,26 +75,28 @@ class Weighing:
     rough: bool
     leeway: float = 0.0
 
-    def bins(self, model: CurveModel, curves: Curves, x: Array) -> Bins:
-        parts = (self._of_some(model, curves, x, some) for some in model.chunks(binned=False))
+    def bins(self, model: CurveModel, curves: Curves, x: Array, doubt: Doubt) -> Bins:
+        parts = (self._of_some(model, curves, x, some, doubt) for some in model.chunks(binned=False))
         return Bins(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _of_some(self, model: CurveModel, curves: Curves, x: Array, some: Array) -> tuple[Array, ...]:
+    def _of_some(
+        self, model: CurveModel, curves: Curves, x: Array, some: Array, doubt: Doubt
+    ) -> tuple[Array, ...]:
         noise, recorder, y = self.noise, model.recorder, curves.values[some]
         signal = model.signal(some, x)
         mean = signal + x[some, DARK, None] * recorder.exposure
-        least = self._least(model, some) ** 2 + curves.quantum**2 / 12 * (noise.shot == 0)
+        least = self.least(model, some) ** 2 + curves.quantum**2 / 12 * (noise.shot == 0)
         # A stray count weighs no more than where 0.04 are expected.
         variance = np.maximum(noise.variance(mean), 0.04 * noise.shot**2) + least
         deviation = np.sqrt(variance)
         residual = (y - mean) / deviation
         used = np.isfinite(residual)
         # Near a limit of the recorder, the samples that escaped it are a biased choice.
-        if curves.saturated:
+        if curves.held:
             used &= mean + 3 * deviation < curves.ceilings[some, None]
         if self.rough:
             used &= ~lone(y, 8 * deviation)
-        elif curves.clipped and noise.shot == 0 and noise.floor > 3 * curves.quantum:
+        elif curves.lowest == 0 and noise.shot == 0 and noise.floor > 3 * curves.quantum:
             used &= mean > 2 * noise.floor
 
         # Few samples lie beyond what normal noise gives, so all else is done for those alone.
@@ -99,6 +105,11 @@ class Weighing:
         # At first the model may not yet reach a sample, which the dark level must not stand in for.
         spikes = signal[far] < deviation[far] if self.rough else sizes > limit * _local_size(residual, far)
         spikes &= sizes * deviation[far] > self.leeway * mean[far]
+        if len(far[0]) and not self.rough:
+            # A sample that alone decides its part of the curve cannot be predicted without itself.
+            suspects, which = np.unique(far[0], return_inverse=True)
+            sizes /= np.hypot(1, doubt(some[suspects], signal[suspects])[which, far[1]] / deviation[far])
+            spikes &= (sizes > limit) & curves.screened
         used[far] = ~spikes
         residual[far] = _logarithmic(residual[far], np.maximum(mean[far] / deviation[far], 2 * limit))
         residual[~used] = 0
@@ -109,7 +120,8 @@ class Weighing:
         samples = np.count_nonzero(used & (variance > 2 * least + 0.05 * noise.shot**2), 1)
         return *sums, scatter, samples, *(np.bincount(far[0], v, len(y)) for v in (spikes, sizes > limit))
 
-    def _least(self, model: CurveModel, some: Array) -> Array:
+    def least(self, model: CurveModel, some: Array) -> Array:
+        """The error of the template, below which no sample's standard deviation lies."""
         share = np.array(self.trusted)
         if model.walls is not None:
             rising = np.arange(len(model.recorder.times)) < self.peaks[some, None]

@@ -8,12 +8,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.significance import normal_limit
 from fem_gelfand.problem.time_modes import TimeModes, gram
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
 from fem_gelfand.traces.heat.curve_fit import CurveFit
 from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, GAIN, MODES, PARAMETERS, log_kernel
 from fem_gelfand.traces.heat.linearised import Basis, Linearised
-from fem_gelfand.traces.noise_law import DECISIVE, LEAST, MEDIAN_OF_NORMAL, Noise, column_medians
+from fem_gelfand.traces.noise_law import LEAST, MEDIAN_OF_NORMAL, Noise, column_medians
 from fem_gelfand.traces.surface import Surface
 
 UNSURE = 0.05
@@ -117,10 +118,10 @@ def _faults(modes: TimeModes, t: Array, c: Array, weights: Array, empty: Array, 
         1 / covariance[:, -1, -1],
     )
     faults = np.full(len(c), "", object)
-    wrong = (constant**2 * precision > 2 * (DECISIVE + np.log(len(c)))) & (abs(constant) > UNSURE)
+    wrong = (constant**2 * precision > normal_limit(len(c)) ** 2) & (abs(constant) > UNSURE)
     faults[wrong] = "out of scale with the field"
     share = np.where(wrong & (wrong.mean() < 0.5), 0, precision * empty)
     error = share @ constant / (share @ empty + LEAST)
-    if error**2 * (share @ empty) > 2 * DECISIVE and abs(error) > UNSURE:
+    if error**2 * (share @ empty) > normal_limit() ** 2 and abs(error) > UNSURE:
         faults[:] = f"{1 + error:.3g} times the x1-derivative that `dirichlet` implies"
     return faults

@@ -5,16 +5,16 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy.special import chdtri
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.significance import FALSE_ALARMS
 from fem_gelfand.problem.time_modes import gram
-from fem_gelfand.traces.curves import Curves, lone, spread
+from fem_gelfand.traces.curves import Curves, spread
 from fem_gelfand.traces.heat.curve_model import DARK, DELAY, GAIN, PARAMETERS, CurveModel
 from fem_gelfand.traces.noise_law import TAIL, Noise, column_medians
 from fem_gelfand.traces.recorder import Recorder
+from fem_gelfand.traces.screening import lone
 
 ROUGH, ROUGH_NOISE = 1e-3, 0.03
 """At first a curve counts down to this share of its peak, and with this relative noise."""
-MISSED = 1e-3
-"""The chance that a curve of noise alone does not look blank."""
 
 
 def noise(curves: Curves) -> Noise:
@@ -62,7 +62,7 @@ def _blank(curves: Curves, recorder: Recorder) -> Array:
     share = (above.sum(1) / counts.sum(1).clip(1))[:, None]
     squares = ((above - share * counts) ** 2 / (counts * share * (1 - share) + 1e-9)).sum(1)
     # Even a clear curve gives no more than its number of samples.
-    limit = chdtri(np.count_nonzero(counts, 1).clip(1), MISSED)
+    limit = chdtri(np.count_nonzero(counts, 1).clip(1), FALSE_ALARMS)
     flat = (squares < limit) & (counts.sum(1) > 2 * limit) & (abs(share[:, 0] - 0.5) < 0.4)
     return flat & (np.median(squares / limit) > 3)
 
