@@ -43,6 +43,7 @@ def invert(
     start: Start = "coons",
     seed: int = 0,
     fit_amplitude: bool = False,
+    screen: bool = True,
     convexification: Convexification | None = None,
     refinement: Refinement | None = None,
     printed: Printed | None = None,
@@ -63,6 +64,7 @@ def invert(
         start: The first guess of stage 1: "coons", or "random", drawn with `seed`. Or cell values
             of a, or a `Result`: stage 2 then starts from those, and stage 1 is skipped.
         fit_amplitude: Leave the source's strength free, even if the data do not contradict the stated one.
+        screen: Whether to leave out the curves and samples that look broken.
         checkpoint: A file in which to keep finished work; with `resume` the run goes on from it.
 
     Raises:
@@ -86,7 +88,7 @@ def invert(
         "fit_amplitude": bool(fit_amplitude),
         "convexification": described(convexification, data.prism),
         "refinement": asdict(refinement),
-    }
+    } | ({} if screen else {"screen": False})
     with library_call(comm) as comm:
         progress = Progress(comm, quiet)
         if scheme == "printed":
@@ -99,7 +101,7 @@ def invert(
         with progress.phase("preparing the data"):
             first_time = convexification.first_time
             parts = pick_parts(
-                data, body, refinement.cells, fit_amplitude, first_time, comm, progress, images
+                data, body, refinement.cells, fit_amplitude, first_time, comm, progress, images, screen
             )
         store = Checkpoint(checkpoint, data, settings | parts.identity, resume, comm)
         subproblem = Admm(parts.priors(prior), parts.bounds(limits))

@@ -31,7 +31,7 @@ class Misfit:
 
     Args:
         cells: Along a side of a cube of the prism's volume; by default as in `invert`.
-        body, fit_amplitude, images: As in `invert`. Two images are stacked along a first axis.
+        body, fit_amplitude, images, screen: As in `invert`. Two images are stacked along a first axis.
         like: A result of these data, whose nuisances and level of noise to take. Without it, the nuisances
             are those that the record shows before any image.
 
@@ -49,6 +49,7 @@ class Misfit:
         cells: int | None = None,
         fit_amplitude: bool = False,
         images: Sequence[str] = ("a",),
+        screen: bool = True,
         like: Reconstruction | None = None,
         comm: MPI.Comm | None = None,
     ) -> None:
@@ -57,7 +58,7 @@ class Misfit:
         names, (stds, self._noise) = check_images(images, data, body), _statistics(like)
         with library_call(comm) as self._comm:
             quiet = Progress(self._comm, True)
-            parts = pick_parts(data, body, cells, fit_amplitude, 0.0, self._comm, quiet, names)
+            parts = pick_parts(data, body, cells, fit_amplitude, 0.0, self._comm, quiet, names, screen)
             self._likelihood = Likelihood(*parts.bands[-1](), stds)
         self.shape = self._likelihood.shape[len(parts.images) == 1 :]
         self.axes, self.warnings = (

@@ -33,6 +33,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--start", choices=("coons", "random"), default="coons", help="the first guess of stage 1")
     add("--seed", type=count, default=0, metavar="N", help="the seed of the random start")
     add("--fit-amplitude", action="store_true", help="fit the source's strength, which is not known")
+    add("--no-screening", action="store_true", help="keep the curves and samples that look broken")
     add("--vector", choices=VECTORS, help="also write the picture in this format")
     add("--resume", action="store_true", help="go on from the checkpoint in DIR")
     add("-q", "--quiet", action="store_true", help="print warnings and errors only")
@@ -96,6 +97,7 @@ def _invert(
             start=arguments.start,
             seed=arguments.seed,
             fit_amplitude=arguments.fit_amplitude,
+            screen=not arguments.no_screening,
             checkpoint=checkpoint,
             resume=arguments.resume,
             quiet=arguments.quiet,
@@ -115,7 +117,9 @@ def _settings(arguments: Namespace) -> dict[str, Any]:
         raise InputError("--prior is for stage 2, which will not run. Leave it out.")
     if arguments.scheme == "printed":
         running, reason = ["printed"], "does not apply to --scheme printed"
-        given["run"] = {name: True for name in ("fit_amplitude", "resume") if getattr(arguments, name)}
+        given["run"] = {
+            name: True for name in ("fit_amplitude", "no_screening", "resume") if getattr(arguments, name)
+        }
     else:
         running = ["convexification"] if arguments.no_refine else ["convexification", "refinement"]
         reason = "applies to --scheme printed only"

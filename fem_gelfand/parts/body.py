@@ -50,6 +50,7 @@ def body_parts(
     comm: MPI.Comm,
     progress: Progress,
     images: tuple[str, ...] | None = None,
+    screen: bool = True,
 ) -> Parts:
     """Mesh the body, fit its medium, and read the record against its curves at a = 0. Collective."""
     if data.kind != "heat":
@@ -70,7 +71,9 @@ def body_parts(
     else:
         empty = Empty(found)
         onsets, errors = empty.onsets, empty.errors
-        record = on_root(comm, lambda: read_heat(even, fit_amplitude, first_time, empty, errors))
+        record = on_root(
+            comm, lambda: read_heat(even, fit_amplitude, first_time, empty, errors, screen=screen)
+        )
 
     survey, origin, length = record.survey, found.body.origin, found.body.length
     sides = (data.sources, survey.sources), (data.points, survey.points)

@@ -14,10 +14,15 @@ from fem_gelfand.traces.heat.read import read_heat
 
 
 def heat_parts(
-    data: Measurements, cells: tuple[int, ...], fit_amplitude: bool, first_time: float, comm: MPI.Comm
+    data: Measurements,
+    cells: tuple[int, ...],
+    fit_amplitude: bool,
+    first_time: float,
+    comm: MPI.Comm,
+    screen: bool,
 ) -> Parts:
     """Collective."""
-    record = on_root(comm, lambda: read_heat(data, fit_amplitude, first_time))
+    record = on_root(comm, lambda: read_heat(data, fit_amplitude, first_time, screen=screen))
 
     def band() -> tuple[Model, Observations]:
         resolution, limit = resolution_for(record.survey, record.signal)

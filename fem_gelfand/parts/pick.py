@@ -55,6 +55,7 @@ def pick_parts(
     comm: MPI.Comm,
     progress: Progress,
     images: tuple[str, ...] | None = None,
+    screen: bool = True,
 ) -> Parts:
     """Read the record with its instrument. Collective.
 
@@ -65,11 +66,11 @@ def pick_parts(
     if body is not None or data.in_body:
         from fem_gelfand.parts.body import body_parts
 
-        return body_parts(data, body, cells, fit_amplitude, first_time, comm, progress, images)
+        return body_parts(data, body, cells, fit_amplitude, first_time, comm, progress, images, screen)
     if data.kind == "wave":
         from fem_gelfand.parts.wave import wave_parts
 
         return wave_parts(data, cells, fit_amplitude, first_time, comm, progress)
     from fem_gelfand.parts.heat import heat_parts
 
-    return heat_parts(data, cells, fit_amplitude, first_time, comm)
+    return heat_parts(data, cells, fit_amplitude, first_time, comm, screen)

@@ -13,8 +13,9 @@ from scipy.optimize import least_squares
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.traces.curves import Curves
 from fem_gelfand.traces.recorder import Recorder
-from fem_gelfand.traces.screening import live_channels, read_curves
+from fem_gelfand.traces.screening import live_channels
 
 MISMATCH, FLOOR = 0.05, 0.003
 """What an inclusion or the theory's error may change: these shares of a sample and of its peak."""
@@ -102,7 +103,7 @@ class TimeComparison(Comparison):
     def __init__(self, data: Measurements, key: str, pairs: Array, arrival: float | None = None) -> None:
         traces = data.stacked(key)
         rows = np.flatnonzero(live_channels(traces))
-        values, times = read_curves(traces, pairs, rows).values, data.times[rows]
+        values, times = Curves.read(traces, pairs, rows).values, data.times[rows]
         self.pairs, self._known = pairs, np.isfinite(values)
         self.distances = np.linalg.norm(data.sources[pairs[:, 0]] - data.points[pairs[:, 1]], axis=1)
         origin, step = Recorder(data, rows, pairs, 1.0, 1.0).origin, np.diff(times).min(initial=times[-1])

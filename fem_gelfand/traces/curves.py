@@ -6,7 +6,7 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.traces import screening
-from fem_gelfand.traces.noise_law import LEAST
+from fem_gelfand.traces.noise_law import LEAST, Noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +61,11 @@ class Curves:
             float(np.nanmin(some, initial=1)) / scale,
             screen,
         )
+
+    def unbiased_above(self, noise: Noise) -> float:
+        """The mean below which the samples are biased, since their negative half was cut off."""
+        cut = self.lowest == 0 and noise.shot == 0 and noise.floor > 3 * self.quantum
+        return 2 * noise.floor if cut else -np.inf
 
 
 def spread(count: int, most: int) -> Array:

@@ -231,7 +231,9 @@ class CurveFit:
         # A large change of the dark level changes the weights; spikes were judged before the step.
         curvature = np.quantile((weight * change**2 + abs(dark) * (abs(dark) > 10)).max(1)[sound], 0.98)
         spiky = sound & (bins.spikes > 0) & (not self._weighing.rough)
-        return np.inf if jump > 0.2 else float(max(curvature, abs(moves[spiky]).max(initial=0) / 4))
+        # The diffusivity sets the unit of time, in which z is read.
+        stretch = abs(shared[0, DIFFUSIVITY]) * self.size * np.median(weight.max(1))
+        return np.inf if jump > 0.2 else float(max(curvature, stretch, abs(moves[spiky]).max(initial=0) / 4))
 
     def _reweigh(self, stated: Stated, trusted: float) -> bool:
         """Judge the faults and the noise anew. Returns whether both are as they were."""

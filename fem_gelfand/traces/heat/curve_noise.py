@@ -62,6 +62,9 @@ def reconcile(
     if curves.lowest == 0 and found.shot > 3 * quantum:
         # Counts that reach 0 come in steps of one count. This is a floor whose negative half was cut off.
         found = fit_noise(errors, levels, shot=False)
+    if FEWEST <= (whole := levels > curves.unbiased_above(found)).sum() < len(levels):
+        errors, levels, plain = errors[whole], levels[whole], plain[whole]
+        found = fit_noise(errors, levels, shot=False)
     if (relative := found.against(Noise(1.0), levels)) < resolved:
         return Noise(**stated) if stated else Noise(relative), 1.0
     chance = TAIL / np.sqrt(len(levels))

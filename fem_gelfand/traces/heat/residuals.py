@@ -96,8 +96,8 @@ class Weighing:
             used &= mean + 3 * deviation < curves.ceilings[some, None]
         if self.rough:
             used &= ~lone(y, 8 * deviation)
-        elif curves.lowest == 0 and noise.shot == 0 and noise.floor > 3 * curves.quantum:
-            used &= mean > 2 * noise.floor
+        else:
+            used &= mean > curves.unbiased_above(noise)
 
         # Few samples lie beyond what normal noise gives, so all else is done for those alone.
         far = np.nonzero(used & (abs(residual) > Noise().limit(1.0, curves.values.size)))
