@@ -1,9 +1,10 @@
 """The exact wave that a cylinder or a sphere of another speed scatters, by separation of variables."""
 
 import numpy as np
-from scipy.special import eval_legendre, ive, kve
+from scipy.special import eval_legendre, ive, kv, kve
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import Prism
 
 
@@ -34,6 +35,30 @@ def ball_traces(
     p = 12 / period + 1j * spacing * np.arange(0.5, 6 / width / spacing)
     spectra = np.stack([ball_series(sources, points, x, radius, speed) for x in p], 1)
     return (np.exp(np.outer(times, p) + (p * width) ** 2 / 2) @ spectra).real * spacing / np.pi
+
+
+def ball_spectra(
+    sources: Array, points: Array, frequencies: Array, centre: Array, radius: float, speed: float
+) -> Measurements:
+    """The exact record of a ball in the prism (-0.5, 0.5)^n, with its reference."""
+    dim, distances = len(centre), np.linalg.norm(sources[:, None] - points, axis=2)
+    ps = 2j * np.pi * np.asarray(frequencies)
+    waves = [
+        kv(0, p * distances) / (2 * np.pi) if dim == 2 else np.exp(-p * distances) / (4 * np.pi * distances)
+        for p in ps
+    ]
+    direct = np.stack(waves, 1)
+    scattered = np.stack([ball_series(sources - centre, points - centre, p, radius, speed) for p in ps], 1)
+    corners = np.full(dim, -0.5), np.full(dim, 0.5)
+    return Measurements(
+        "wave",
+        *corners,
+        sources,
+        points,
+        dirichlet=direct + scattered,
+        reference=direct,
+        frequencies=frequencies,
+    )
 
 
 def ball_cells(prism: Prism, cells: tuple[int, ...], centre: Array, radius: float) -> Array:

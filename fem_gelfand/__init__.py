@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from fem_gelfand.problem.settings import Convexification, Refinement
     from fem_gelfand.result import Result, load_result
     from fem_gelfand.simulation.record import simulate
-    from fem_gelfand.traces.transform import wave_to_heat
+    from fem_gelfand.traces.wave.transform import wave_to_heat
 
 __version__ = "0.1.0"
 
@@ -81,7 +81,7 @@ _HOMES = {
     "load": "problem.loading",
     "load_coefficient": "problem.loading",
     "simulate": "simulation.record",
-    "wave_to_heat": "traces.transform",
+    "wave_to_heat": "traces.wave.transform",
 }
 
 

@@ -1,5 +1,6 @@
 """The inversion, from measurements to a result."""
 
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from pathlib import Path
@@ -8,7 +9,6 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
 from fem_gelfand.convexification.stage import Estimate, convexify
@@ -75,6 +75,8 @@ def invert(
     check_choice("scheme", scheme, "regular", "printed")
     check_count("seed", seed, 0)
     limits, images = check_bounds(bounds), check_images(images, data, body)
+    if images and "a" not in images and np.isfinite(limits).any():
+        warnings.warn("The bounds are those of a, which is not imaged. They are ignored.", stacklevel=2)
     convexification, refinement = convexification or Convexification(), refinement or Refinement()
     check_grids(data.prism.dim, convexification.nodes, refinement.cells, convexification.time_levels)
     named = start_name(start, refine and scheme == "regular" and not refinement.from_zero)
@@ -101,16 +103,22 @@ def invert(
         with progress.phase("preparing the data"):
             first_time = convexification.first_time
             parts = pick_parts(
-                data, body, refinement.cells, fit_amplitude, first_time, comm, progress, images, screen
+                data,
+                body,
+                refinement.cells,
+                fit_amplitude,
+                first_time,
+                comm,
+                progress,
+                images,
+                screen,
+                all_at_once=refinement.all_at_once,
             )
         store = Checkpoint(checkpoint, data, settings | parts.identity, resume, comm)
         subproblem = Admm(parts.priors(prior), parts.bounds(limits))
         result = _blank(data, parts, {"settings": settings, "ranks": comm.size, "seconds": progress.seconds})
-        if (guess := first_guess(start, data.prism, parts.cells)) is not None:
-            result = replace(result, a=guess)
-        if not (
-            reason := parts.why_no_convexification(refine) if guess is None else "a first guess is given"
-        ):
+        guess = first_guess(start, data.prism, parts.cells, parts.images[0].name)
+        if not (reason := "a first guess is given" if guess else parts.why_no_convexification(refine)):
             with progress.phase("stage 1: convexification"):
                 estimate = convexify(
                     parts.fits, data.prism, convexification, named, seed, store, comm, progress
@@ -125,16 +133,13 @@ def invert(
             with progress.phase("stage 2: refinement"):
                 method = GaussNewton(subproblem, refinement.weight)
                 stage = Stage2(method, refinement.max_steps, store, comm, progress)
-                found = stage(parts.bands, _start(result, parts, refinement.from_zero))
+                found = stage(
+                    parts.bands, parts.parameters({} if refinement.from_zero else guess or {"a": result.a})
+                )
                 result = with_estimate(result, found, parts, subproblem)
             with progress.phase("error bars"):
                 result = parts.finish(with_errors(result, found.last, parts, subproblem))
         return Result.of(result)
-
-
-def _start(result: Reconstruction, parts: Parts, from_zero: bool) -> Array:
-    """The parameters with a as it is so far."""
-    return np.array([result.a / parts.record.unit * (x.name == "a" and not from_zero) for x in parts.images])
 
 
 def _blank(data: Measurements, parts: Parts, run: dict[str, Any]) -> Reconstruction:

@@ -12,12 +12,13 @@ from scipy.sparse.linalg import LinearOperator
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_grids
-from fem_gelfand.inference.likelihood import Likelihood
+from fem_gelfand.inference.likelihood import Likelihood, renewed
 from fem_gelfand.parts.pick import check_images, check_record, pick_parts
 from fem_gelfand.problem import checks
+from fem_gelfand.problem.first_guess import images_of
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Reconstruction
-from fem_gelfand.problem.settings import Refinement
+from fem_gelfand.problem.settings import Refinement, check_band
 from fem_gelfand.runtime.parallel import library_call
 from fem_gelfand.runtime.progress import Progress
 
@@ -32,6 +33,7 @@ class Misfit:
     Args:
         cells: Along a side of a cube of the prism's volume; by default as in `invert`.
         body, fit_amplitude, images, screen: As in `invert`. Two images are stacked along a first axis.
+        band: For waves, the least and the greatest frequency to fit, in cycles to the data's unit of time.
         like: A result of these data, whose nuisances and level of noise to take. Without it, the nuisances
             are those that the record shows before any image.
 
@@ -50,6 +52,7 @@ class Misfit:
         fit_amplitude: bool = False,
         images: Sequence[str] = ("a",),
         screen: bool = True,
+        band: tuple[float | None, float | None] = (None, None),
         like: Reconstruction | None = None,
         comm: MPI.Comm | None = None,
     ) -> None:
@@ -58,8 +61,15 @@ class Misfit:
         names, (stds, self._noise) = check_images(images, data, body), _statistics(like)
         with library_call(comm) as self._comm:
             quiet = Progress(self._comm, True)
-            parts = pick_parts(data, body, cells, fit_amplitude, 0.0, self._comm, quiet, names, screen)
-            self._likelihood = Likelihood(*parts.bands[-1](), stds)
+            parts = pick_parts(
+                data, body, cells, fit_amplitude, 0.0, self._comm, quiet, names, screen, band=check_band(band)
+            )
+            model, observations = parts.bands[-1]()
+            if like is not None and observations.about:
+                observations = renewed(
+                    model, observations, parts.parameters(images_of(like, data.prism, parts.cells))
+                )
+            self._likelihood = Likelihood(model, observations, stds)
         self.shape = self._likelihood.shape[len(parts.images) == 1 :]
         self.axes, self.warnings = (
             tuple(data.prism.centres(parts.cells)),

@@ -21,8 +21,8 @@ from benchmarks.reference import measure, score, truth
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.incident import incident
 from fem_gelfand.problem.prism import grid_points
-from fem_gelfand.traces.wave import read_wave
-from fem_gelfand.traces.wave_band import observe
+from fem_gelfand.traces.wave.band import observe
+from fem_gelfand.traces.wave.reading import read_wave
 
 CASE, CELLS, PEER = "A2_wave", 40, "devito==4.8.23"
 PATIENCE, CLOSE = 20, 1.01

@@ -19,7 +19,7 @@ from fem_gelfand.traces.heat.read import read_heat
 from fem_gelfand.traces.noise import per_deviation
 from fem_gelfand.traces.roughness import estimate_noise
 from fem_gelfand.traces.screening import flat_faults
-from fem_gelfand.traces.wave import read_wave
+from fem_gelfand.traces.wave.reading import read_wave
 
 LISTED = 30
 NEAR_ONE = (0.9, 1.1)

@@ -25,6 +25,12 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--min", type=float, metavar="A", help="a lower bound on a in stage 2, in the data's units")
     add("--max", type=float, metavar="A", help="an upper bound on a")
     add("--prior", choices=("tv", "smooth"), help="of stage 2: tv, the default, keeps edges")
+    add(
+        "--images",
+        nargs="+",
+        metavar="NAME",
+        help="the fields to fit: a, speed (waves), diffusivity (a body)",
+    )
     body.add_flags(add)
     add("--no-refine", action="store_true", help="stop after stage 1")
     add(
@@ -91,6 +97,7 @@ def _invert(
             data,
             bounds=bounds,
             prior=arguments.prior or "tv",
+            images=arguments.images and ",".join(arguments.images).split(","),
             body=body.given(arguments),
             refine=not arguments.no_refine,
             scheme=arguments.scheme,
@@ -150,6 +157,8 @@ def _report(result: "fg.Result", folder: Path, fitted_amplitude: bool) -> list[s
     if fitted_amplitude and result.summary.get("amplitude") is not None:
         lines.append(f"Fitted amplitude: {result.summary['amplitude']:.6g}.")
     cells = " x ".join(map(str, result.a.shape))
-    lines.append(f"a runs from {result.a.min():.4g} to {result.a.max():.4g} on {cells} cells.")
+    for name in result.summary.get("images", ["a"]):
+        image = getattr(result, name)
+        lines.append(f"{name} runs from {image.min():.4g} to {image.max():.4g} on {cells} cells.")
     picture = folder / "result.png"
     return [*lines, f"Saved in {folder}." + (f" The picture is {picture}." if picture.exists() else "")]

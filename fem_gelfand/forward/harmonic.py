@@ -12,7 +12,7 @@ from fem_gelfand.forward.wave_potential import Potential
 from fem_gelfand.forward.wave_scattering import Scatterer
 from fem_gelfand.forward.wave_space import CellMap, WaveSpace, placed
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.runtime.parallel import total
+from fem_gelfand.runtime.parallel import on_root, total
 
 TRUNCATION = 1e-4
 """The root mean square share of a sensor's wave that the basis of all sensors' waves may leave out."""
@@ -29,11 +29,13 @@ class Harmonic:
 
     Attributes:
         incident: (S, nodes).
-        basis: (r, nodes): waves that span all W, from their singular value decomposition.
+        basis: (r, nodes): orthonormal waves that span all W, from their singular value decomposition.
         reading: (P, r): W = `reading` `basis`.
     """
 
-    def __init__(self, survey: Survey, omega: float, spacing: float, cells: Sequence[int]) -> None:
+    def __init__(
+        self, survey: Survey, omega: float, spacing: float, cells: Sequence[int], comm: MPI.Comm
+    ) -> None:
         self.p, points = 1j * omega, np.vstack([survey.sources, survey.points])
         near, beyond = placed(survey.prism, points, spacing)
         # Without damping, waves that graze the outer elements need them twice as deep, and finer.
@@ -44,11 +46,16 @@ class Harmonic:
         if near.any():
             waves[near] = self.free(point_values(space.lines, points[near]).toarray() / space.mass)
         self.incident, waves = waves[: len(survey.sources)].copy(), waves[len(survey.sources) :]
-        norms = np.linalg.norm(waves, axis=1, keepdims=True)
-        waves /= norms
-        powers, vectors = np.linalg.eigh(waves @ waves.conj().T)
-        vectors = vectors[:, np.cumsum(powers) > TRUNCATION**2 * len(waves)]
-        self.basis, self.reading = vectors.conj().T @ waves, norms * vectors
+        self.reading, self.basis = on_root(comm, lambda: _factors(waves))
+
+
+def _factors(waves: Array) -> tuple[Array, Array]:
+    norms = np.linalg.norm(waves, axis=1, keepdims=True)
+    waves = waves / norms
+    powers, vectors = np.linalg.eigh(waves @ waves.conj().T)
+    kept = np.cumsum(powers) > TRUNCATION**2 * len(waves)
+    sizes, vectors = np.sqrt(powers[kept]), vectors[:, kept]
+    return norms * vectors * sizes, (vectors / sizes).conj().T @ waves
 
 
 class HarmonicModel(Model):
@@ -64,10 +71,14 @@ class HarmonicModel(Model):
         self.shape, self.images, self._comm, self._harmonics = tuple(cells), tuple(images), comm, harmonics
         self._mine = {f: x for f, x in enumerate(harmonics) if f % comm.size == comm.rank}
         self._size = len(harmonics), len(harmonics[0].incident), max(len(x.basis) for x in harmonics)
+        self._solved: tuple[Array, float, Array] | None = None
+        self._linearised = Potential(images, np.zeros((len(images), *cells)))
         self.solve(np.zeros((len(images), *cells)))
         self.relinearise()
 
     def solve(self, m: Array) -> Array:
+        if self._solved and np.array_equal(m, self._solved[0]) and self.tolerance >= self._solved[1]:
+            return self._solved[2]
         potential, output = Potential(self.images, m), np.zeros(self._size, complex)
         scatterers, fields = {}, {}
         with together(self._comm):
@@ -77,7 +88,12 @@ class HarmonicModel(Model):
                 fields[f] = scatterers[f].total(one.incident, self.tolerance)
                 output[f, :, : len(one.basis)] = (q * one.space.mass * fields[f]) @ one.basis.T
         self._potential, self._scatterers, self._fields = potential, scatterers, fields
-        return total(self._comm, output).reshape(-1, self._size[2]).view(float)
+        self._solved = (
+            m.copy(),
+            self.tolerance,
+            total(self._comm, output).reshape(-1, self._size[2]).view(float),
+        )
+        return self._solved[2]
 
     def tangent(self, directions: Array) -> Array:
         changes = self._potential.tangent(directions)
@@ -114,6 +130,8 @@ class HarmonicModel(Model):
         return self._linearised.adjoint(rows).reshape(*weights.shape[:2], -1)
 
     def relinearise(self) -> bool:
+        if self._linearised is self._potential:
+            return True
         mine = {}
         with together(self._comm):
             for f, one in self._mine.items():

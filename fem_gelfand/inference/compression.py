@@ -75,13 +75,16 @@ class Basis:
         return Jacobian(result, self.modes, likelihood.shape, comm)
 
 
-def leading_modes(likelihood: Likelihood, comm: MPI.Comm, progress: Progress, expected: int = 0) -> Basis:
+def leading_modes(
+    likelihood: Likelihood, comm: MPI.Comm, progress: Progress, expected: int = 0, size: float = 0.0
+) -> Basis:
     """The whitened Jacobian's left singular vectors down to `TOLERANCE`, strongest first. Collective.
 
     It is the adaptive randomised range finder of Halko, Martinsson and Tropp (2011).
 
     Args:
         expected: A guess of their number, which saves the smaller sketches.
+        size: The least root mean square of the first image that they must serve.
     """
     model, observations = likelihood.model, likelihood.observations
     scales = equal_scales(model, observations.operator)
@@ -89,7 +92,7 @@ def leading_modes(likelihood: Likelihood, comm: MPI.Comm, progress: Progress, ex
     count = ceil(OVERSAMPLING * max(1.1 * expected, 2 * FEWEST))
     while True:
         count = min(count, most)
-        found = _Range(likelihood, Sketch(model, count, scales), comm, progress)
+        found = _Range(likelihood, Sketch(model, count, scales), size, comm, progress)
         rank = found.rank()
         if OVERSAMPLING * rank <= count or count == most:
             return found.basis(min(max(rank, FEWEST), MOST))
@@ -100,7 +103,9 @@ def leading_modes(likelihood: Likelihood, comm: MPI.Comm, progress: Progress, ex
 class _Range:
     """The singular value decomposition of one sketch of the whitened Jacobian."""
 
-    def __init__(self, likelihood: Likelihood, sketch: Sketch, comm: MPI.Comm, progress: Progress) -> None:
+    def __init__(
+        self, likelihood: Likelihood, sketch: Sketch, size: float, comm: MPI.Comm, progress: Progress
+    ) -> None:
         self._likelihood, self._comm, self._count = likelihood, comm, sketch.count
         whitening, data = likelihood.whitening, likelihood.observations.data
         # The blocks are dealt in turn, since curves of like cost lie together.
@@ -122,7 +127,7 @@ class _Range:
         seen = self._whitened((self._within @ data[mine, :, None]).reshape(-1, 1))
         projections = total(comm, seen[:, 0] @ columns) @ self._axes
         ratio, variance, _ = likeliest_ratio(self._powers, projections**2, 1.0)
-        self._strengths = np.sqrt(ratio * variance * self._powers) / TOLERANCE
+        self._strengths = np.sqrt(max(ratio * variance, size**2) * self._powers) / TOLERANCE
 
     def rank(self) -> int:
         return int(np.count_nonzero(self._strengths > 1))

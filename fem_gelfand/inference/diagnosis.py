@@ -77,7 +77,8 @@ class Diagnosis:
         cause = nuisance and nuisance.cause.format(
             f"{rms(nuisance.centre + self.corrections[nuisance.name]):.2g}"
         )
-        if modes <= PRIOR_BIAS * chdtri(count, FALSE_ALARMS) / count and samples <= STATED_NOISE:
+        is_noise = modes <= PRIOR_BIAS * chdtri(count, FALSE_ALARMS) / count and samples <= STATED_NOISE
+        if is_noise or self._observations.level_is_fitted:
             start = "The data fit only with a large correction, so do not trust the picture."
             return [f"{start} Likely cause: {cause}."] if cause else []
         # Understated noise raises both figures alike; a wrong model raises that of the modes far more.

@@ -5,9 +5,24 @@ from collections.abc import Mapping
 import numpy as np
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.forward.model import Model
 from fem_gelfand.inference.whitening import Whitening
 from fem_gelfand.problem.observations import Observations
+
+
+def renewed(model: Model, observations: Observations, m: Array) -> Observations:
+    """Those about the prediction of m, at which the model's rows then hold; or the same. Collective."""
+    if observations.about is None or not m.any():
+        return observations
+    try:
+        output = model.solve(m)
+    except ConvergenceError:
+        return observations
+    if (found := observations.about(output)) is None:
+        return observations
+    model.relinearise()
+    return found
 
 
 class Likelihood:

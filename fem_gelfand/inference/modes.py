@@ -43,14 +43,16 @@ class Modes:
     with the residual, which `gradients` gives exactly.
     """
 
-    def __init__(self, likelihood: Likelihood, comm: MPI.Comm, progress: Progress, expected: int = 0) -> None:
+    def __init__(
+        self, likelihood: Likelihood, comm: MPI.Comm, progress: Progress, expected: int = 0, size: float = 0.0
+    ) -> None:
         self.likelihood, self._model, self._comm, self._progress = (
             likelihood,
             likelihood.model,
             comm,
             progress,
         )
-        self._basis = leading_modes(likelihood, comm, progress, expected)
+        self._basis = leading_modes(likelihood, comm, progress, expected, size)
         self.count = self._basis.modes
         self._first: Jacobian | None = self._basis.jacobian(progress)
         self._norms = self._first.norms()

@@ -12,7 +12,7 @@ from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.forward.model import Model
 from fem_gelfand.inference.evidence import weigh_nuisances
 from fem_gelfand.inference.gauss_newton import GaussNewton, Step
-from fem_gelfand.inference.likelihood import Likelihood
+from fem_gelfand.inference.likelihood import Likelihood, renewed
 from fem_gelfand.inference.modes import Modes
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.runtime.checkpoint import Checkpoint
@@ -97,13 +97,14 @@ class Stage2:
             with ExitStack() as stack:
                 model, observations = build()
                 stack.callback(model.destroy)
+                observations = renewed(model, observations, state.m)
                 self._fit(Likelihood(model, observations, state.stds), state, PASSING_STEPS, False)
             state.band, state.taken, state.noise = state.band + 1, 0, np.inf
             state.save(self.checkpoint, self.method)
         with ExitStack() as stack:
             model, observations = bands[-1]()
             stack.callback(model.destroy)
-            return self._fit_with_nuisances(model, observations, state)
+            return self._fit_with_nuisances(model, renewed(model, observations, state.m), state)
 
     def _fit_with_nuisances(self, model: Model, observations: Observations, state: _State) -> Estimate:
         modes, rounds = 0, 0
@@ -112,8 +113,9 @@ class Stage2:
             last = self._fit(likelihood, state, self.max_steps, True, modes)
             modes = len(last.point.residual)
             selection = weigh_nuisances(likelihood, last.point, modes, self.comm)
+            observations = renewed(model, observations, state.m)
             if (
-                selection.stds == likelihood.whitening.stds
+                (selection.stds == likelihood.whitening.stds and observations is likelihood.observations)
                 or rounds == MOST_ROUNDS
                 or state.taken >= self.max_steps
             ):
@@ -121,12 +123,14 @@ class Stage2:
             del last  # Its Jacobian's memory is needed.
             state.stds, state.noise = selection.stds, np.inf
             admitted = ", ".join(name for name, std in state.stds.items() if std)
-            self.progress.say(f"  fitting the instrument's {admitted or 'nothing'}")
+            self.progress.say(f"  fitting the instrument's {admitted}" if admitted else "  fitting again")
 
     def _fit(
         self, likelihood: Likelihood, state: _State, most: int, precise: bool, expected: int = 0
     ) -> Step:
-        modes = Modes(likelihood, self.comm, self.progress, expected)
+        # Rows about a strong scatterer, and gains that multiply its wave, hide its size from the data.
+        size = rms(state.m[0]) if likelihood.observations.about else 0.0
+        modes = Modes(likelihood, self.comm, self.progress, expected, size)
         point, images = self.method.start(modes, state.m), " and ".join(likelihood.model.images)
         while True:
             step = self.method.step(modes, point, state.noise, precise)

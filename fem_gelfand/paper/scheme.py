@@ -13,7 +13,7 @@ from fem_gelfand.paper.solve import solve
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.runtime.progress import Progress
-from fem_gelfand.traces.transform import wave_to_heat
+from fem_gelfand.traces.wave.transform import wave_to_heat
 
 EXPECTATION = (
     "This is the paper's scheme as printed, kept for comparison. In our tests it does not recover a: with "

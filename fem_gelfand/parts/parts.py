@@ -7,13 +7,41 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.convexification.coverage import reason_to_skip
 from fem_gelfand.inference.priors import NAMED, Given, Penalty, Prior, TotalVariation
 from fem_gelfand.inference.stage import Band
 from fem_gelfand.problem.image import Bounds, Image
+from fem_gelfand.problem.prism import Prism
 from fem_gelfand.problem.result import Outline, Reconstruction
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.trace_fits import TraceFits
+
+CELLS = {2: 40, 3: 20}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What the user asks of the parts.
+
+    Attributes:
+        images: From `check_images`; None for the default of the record's kind.
+        per_length: Cells along the prism's length, or None.
+        band: For waves, the least and the greatest frequency to fit, as the user states frequencies.
+        all_at_once: Whether waves begin with the whole band.
+    """
+
+    images: tuple[str, ...] | None = None
+    per_length: int | None = None
+    fit_amplitude: bool = False
+    first_time: float = 0.0
+    screen: bool = True
+    band: tuple[float, float] = (0.0, np.inf)
+    all_at_once: bool = False
+
+    def cells(self, prism: Prism, wanted: int = 0) -> tuple[int, ...]:
+        """The user's, or else the default or as many as are `wanted` to the prism's length."""
+        return prism.counts(self.per_length or max(CELLS[prism.dim], wanted), least=4)
 
 
 class Record(Protocol):
@@ -68,6 +96,11 @@ class Parts:
     def why_no_convexification(self, refine: bool) -> str:
         """Empty if stage 1 applies, and is either worth its time or all that is to run."""
         return self.no_convexification or (reason_to_skip(self.fits) if refine else "")
+
+    def parameters(self, images: dict[str, Array]) -> Array:
+        """From images in the data's units, by their names. One that is not among them is flat."""
+        flat = np.zeros(self.cells)
+        return np.array([x.from_user(images[x.name]) if x.name in images else flat for x in self.images])
 
     def priors(self, choice: str | Penalty) -> list[Prior]:
         """One for each image. A user's own is for the first: it gets a in the data's units."""

@@ -8,11 +8,10 @@ from mpi4py import MPI
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.base.limits import check_experiment
 from fem_gelfand.io.folder import IMAGES
-from fem_gelfand.parts.parts import Parts
+from fem_gelfand.parts.parts import Parts, Request
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.runtime.progress import Progress
 
-CELLS = {2: 40, 3: 20}
 UNUSABLE = {
     "frequencies": "`frequencies`. Give a record in time",
     "period": "`period`. Leave it out, if each pulse has died away before the next",
@@ -25,7 +24,7 @@ def check_record(data: object) -> None:
     if not isinstance(data, Measurements):
         raise InputError(f"`data` is a {type(data).__name__}. Give Measurements, from `load` or `simulate`.")
     check_experiment(len(data.sources), data.prism.sides)
-    usable = ("period", "response") if data.kind == "heat" else ()
+    usable = ("period", "response") if data.kind == "heat" else ("frequencies",)
     if keys := [key for key in data.format_3_keys if key not in usable and not data.in_body]:
         raise InputError(f"The inversion cannot use {UNUSABLE[keys[0]]}.")
 
@@ -56,21 +55,30 @@ def pick_parts(
     progress: Progress,
     images: tuple[str, ...] | None = None,
     screen: bool = True,
+    **waves: Any,
 ) -> Parts:
     """Read the record with its instrument. Collective.
 
     Args:
         images: From `check_images`; None for the default of the record's kind.
+        waves: The fields of `Request` that are for waves alone.
     """
-    cells = data.prism.counts(per_length or CELLS[data.prism.dim], least=4)
+    request = Request(images, per_length, fit_amplitude, first_time, screen, **waves)
+    cells = request.cells(data.prism)
+    if data.kind != "wave" and (request.all_at_once or request.band != Request.band):
+        raise InputError("`band` and `all_at_once` are for waves, and these are heat data. Leave them out.")
     if body is not None or data.in_body:
         from fem_gelfand.parts.body import body_parts
 
         return body_parts(data, body, cells, fit_amplitude, first_time, comm, progress, images, screen)
+    if data.kind == "wave" and data.by_frequency:
+        from fem_gelfand.parts.harmonic import harmonic_parts
+
+        return harmonic_parts(data, request, comm, progress)
     if data.kind == "wave":
         from fem_gelfand.parts.wave import wave_parts
 
-        return wave_parts(data, cells, fit_amplitude, first_time, comm, progress)
+        return wave_parts(data, request, comm, progress)
     from fem_gelfand.parts.heat import heat_parts
 
     return heat_parts(data, cells, fit_amplitude, first_time, comm, screen)

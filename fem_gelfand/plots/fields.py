@@ -23,6 +23,7 @@ OUTLYING = 2
 class Field:
     """`within` is the result whose body, if it has one, is drawn with the values.
 
+    `name` is the image's, and `around` its value in the medium around the prism.
     A `rough` field may have outlying cells, which are kept from setting the colour scale.
     """
 
@@ -31,6 +32,12 @@ class Field:
     prism: Prism
     within: Reconstruction | None = None
     rough: bool = False
+    name: str = "a"
+    around: float = 0.0
+
+    @property
+    def contrast(self) -> Array:
+        return np.nan_to_num(self.values - self.around, posinf=0, neginf=0)
 
     def section(self, values: Array, x2: float | None) -> Array:
         if x2 is None:
@@ -57,32 +64,33 @@ class Field:
         """The contours at half the peak of each sign."""
         # With a cell of zero all round, a shape at the prism's edge is closed.
         values, (lower, upper) = (
-            np.pad(self.section(self.values, x2), 1),
+            np.pad(self.section(self.contrast, x2), 1),
             (self.prism.lower, self.prism.upper),
         )
         across, up = (
             lower[i] + (upper[i] - lower[i]) * (np.arange(n) - 0.5) / (n - 2)
             for i, n in zip((0, -1), values.shape, strict=True)
         )
-        halves = self.values.min() / 2, self.values.max() / 2
+        halves = self.contrast.min() / 2, self.contrast.max() / 2
         if levels := sorted({half for half in halves if values.min() < half < values.max() and half}):
             axes.contour(across, up, values.T, levels, colors="0.1", linewidths=0.6, linestyles="dashed")
 
     def scene(self, scale: Scale, peak: float) -> Scene:
-        """The surfaces at half of `peak`, or if that is 0, of the peak of |a|."""
-        values, result = np.nan_to_num(self.values, posinf=0, neginf=0), self.within
-        values = values.clip(scale.low, scale.high)
+        """The surfaces at half of `peak`, or if that is 0, of the contrast's own peak."""
+        values, result = self.contrast, self.within
+        values = values.clip(scale.low - self.around, scale.high - self.around)
         half = (peak or np.abs(values).max()) / 2
         levels = np.array([sign * half for sign in (1, -1) if (sign * values > half).any()])
         body = (result.body.vertices, result.body.facets, *_fibres(result)) if result and result.body else ()
-        tints = scale.colours().to_rgba(levels)[:, :3]
+        tints = scale.colours().to_rgba(levels + self.around)[:, :3]
         return Scene(values, self.prism.lower, self.prism.upper, levels, tints, body)
 
 
 def shared_scale(fields: Sequence[Field]) -> Scale:
     """It holds every value but the outliers of rough fields."""
     reach = OUTLYING * max(_bulk(field) for field in fields) or np.inf
-    return Scale.of(x.values[abs(x.values) <= reach] if x.rough else x.values for x in fields)
+    kept = (x.values[abs(x.values) <= reach] if x.rough else x.values for x in fields)
+    return Scale.of(kept, centre=fields[0].around)
 
 
 def _bulk(field: Field) -> float:
@@ -94,8 +102,8 @@ def _bulk(field: Field) -> float:
 
 
 def cuts(field: Field, count: int) -> list[float]:
-    """The x2 of sections through the middles of `count` equal shares of the integral of a²."""
-    weights = (np.nan_to_num(field.values, posinf=0, neginf=0) ** 2).sum((0, 2))
+    """The x2 of sections through the middles of `count` equal shares of the contrast's square."""
+    weights = (field.contrast**2).sum((0, 2))
     running = np.cumsum(weights if weights.any() else np.ones_like(weights))
     cells = np.searchsorted(running, running[-1] * (np.arange(count) + 0.5) / count)
     return [float(x) for x in field.prism.centres(field.values.shape)[1][np.unique(cells)]]
@@ -111,17 +119,19 @@ def views(
     """
     scenes, titles = [field.scene(scale, peak) for field in fields], []
     for field, scene in zip(fields, scenes, strict=True):
-        surfaces = ", ".join(f"{level:.3g}" for level in scene.levels)
+        surfaces = ", ".join(f"{level + field.around:.3g}" for level in scene.levels)
         level, none = (
-            ("half the true peak", "nowhere half the true peak") if peak else ("half the peak", "a = 0")
+            ("half the true peak", "nowhere half the true peak")
+            if peak
+            else ("half the peak", f"{field.name} = {field.around:.3g}")
         )
-        titles.append(f"{field.title}\n" + (f"a = {surfaces}: {level}" if surfaces else none))
+        titles.append(f"{field.title}\n" + (f"{field.name} = {surfaces}: {level}" if surfaces else none))
     try:
         with nullcontext(renderer) if renderer else Renderer() as running:
             return list(zip(titles, running.render(scenes), strict=True)), []
     except RenderError as error:
         peaks = [np.take_along_axis(s.values, np.abs(s.values).argmax(1, keepdims=True), 1) for s in scenes]
-        images = [scale.colours().to_rgba(peak[:, 0].T[::-1]) for peak in peaks]
+        images = [scale.colours().to_rgba(peak[:, 0].T[::-1] + scale.centre) for peak in peaks]
         titles = [f"{field.title}\npeak along x₂" for field in fields]
         return list(zip(titles, images, strict=True)), [
             f"PyVista could not draw the isosurfaces ({error}), so the top row shows projections. "

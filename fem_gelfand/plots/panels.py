@@ -34,21 +34,24 @@ class Scale:
     low: float
     high: float
     signed: bool = True
-    """White at zero, red above and blue below, at one slope."""
+    """White at the `centre`, red above and blue below, at one slope."""
+    centre: float = 0.0
 
     @classmethod
-    def of(cls, fields: Iterable[Array], signed: bool = True) -> "Scale":
-        values = np.concatenate([[0.0], *(field[np.isfinite(field)] for field in fields)])
+    def of(cls, fields: Iterable[Array], signed: bool = True, centre: float = 0.0) -> "Scale":
+        values = np.concatenate([[centre], *(field[np.isfinite(field)] for field in fields)])
         low, high = float(values.min()), float(values.max())
-        return cls(low, high if high > low else 1.0, signed)
+        return cls(low, high if high > low else low + 1, signed, centre)
 
     def holds(self, values: Array) -> bool:
         return not ((values < self.low) | (values > self.high)).any()
 
     @property
     def norm(self) -> Normalize:
-        reach = max(-self.low, self.high)
-        return Normalize(-reach, reach) if self.signed else Normalize(self.low, self.high)
+        reach = max(self.centre - self.low, self.high - self.centre)
+        return Normalize(
+            *(self.centre - reach, self.centre + reach) if self.signed else (self.low, self.high)
+        )
 
     @property
     def palette(self) -> Colormap:

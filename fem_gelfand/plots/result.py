@@ -18,6 +18,7 @@ from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.result import Reconstruction, fit_in_words, fitted_instrument
 
 BAR_ROOM = 0.55  # Inches.
+SYMBOLS = {"a": "a", "speed": "c", "diffusivity": "D"}
 
 
 def draw_result(
@@ -33,17 +34,18 @@ def draw_result(
 def result_figure(
     result: Reconstruction, truth: Coefficient | None = None, renderer: Renderer | None = None
 ) -> Figure:
-    """The truth, if given, and both stages on one colour scale, with what says how far to trust them.
+    """The truth, if given, and both stages on one colour scale an image, with how far to trust them.
 
     In 3-D, isosurfaces stand above three x1-x3 sections. A `renderer` may have been started for them.
     """
-    fields = _fields(result, truth)
-    scale, solid = shared_scale(fields), len(result.axes) == 3
-    sections: list[float | None] = [*cuts(fields[-1], 3)] if solid else [None]
-    solids, failure = views(fields, scale, renderer) if solid else ([], [])
+    groups, solid = _groups(result, truth), len(result.axes) == 3
+    scales = [shared_scale(group) for group in groups]
+    sections: list[float | None] = [*cuts(groups[0][-1], 3)] if solid else [None]
+    solids, failure = views(groups[0], scales[0], renderer) if solid else ([], [])
 
     # The resolution stands to the right of the fields.
-    side, rows, extras = LEFT + len(fields) * STEP + BAR_ROOM, len(sections) + solid, _extras(result)
+    *lefts, side = LEFT + np.cumsum([0, *(len(group) * STEP + BAR_ROOM for group in groups)])
+    rows, extras = len(sections) + solid, _extras(result)
     boxes = _boxes(len(extras), side, rows, 0 if result.resolution is None else len(sections))
     right = max(
         [
@@ -61,10 +63,11 @@ def result_figure(
     for row, x2 in enumerate(sections):
         top = TOP + (row + solid) * STEP + 0.1 * solid
         where = "" if x2 is None else f"x₂ = {x2:.4g}"
-        for column, field in enumerate(fields):
-            axes = place(figure, LEFT + column * STEP, top)
-            field.draw(axes, x2, scale, where or field.title, None if truth is None else fields[0])
-        panels.draw_bar(figure, LEFT + (len(fields) - 1) * STEP, top, scale, "a")
+        for fields, scale, left in zip(groups, scales, lefts, strict=True):
+            for column, field in enumerate(fields):
+                axes, true = place(figure, left + column * STEP, top), fields[0].title == "Truth"
+                field.draw(axes, x2, scale, where or field.title, fields[0] if true else None)
+            panels.draw_bar(figure, left + (len(fields) - 1) * STEP, top, scale, SYMBOLS[fields[0].name])
         if result.resolution is not None:
             blur = Field(
                 "Resolution length" + (where and f", {where}"), result.resolution, result.prism, result
@@ -96,6 +99,22 @@ def _boxes(count: int, side: float, rows: int, taken: int) -> list[tuple[float, 
         top, wide = TOP + (rows + line) * STEP + 0.15, width / share
         boxes += [(LEFT + i * wide, top, wide - GAP, PANEL) for i in range(share)]
     return boxes
+
+
+def _groups(result: Reconstruction, truth: Coefficient | None) -> list[list[Field]]:
+    """The fields of each image."""
+    groups = []
+    for name in result.summary.get("images") or ["a"]:
+        if name == "a":
+            groups.append(_fields(result, truth))
+            continue
+        values, known = getattr(result, name), getattr(truth, name, None)
+        around = result.summary["speed"] if name == "speed" else float(np.median(values))
+        group = [Field(f"Stage 2: {name}", values, result.prism, result, name=name, around=around)]
+        if truth is not None and isinstance(known, np.ndarray) and known.ndim == values.ndim:
+            group.insert(0, Field("Truth", known, truth.prism, result, name=name, around=around))
+        groups.append(group)
+    return groups
 
 
 def _fields(result: Reconstruction, truth: Coefficient | None) -> list[Field]:

@@ -26,27 +26,40 @@ def start_name(start: Start, may_guess: bool) -> str:
         check_choice("start", start, "coons", "random")
         return start
     values = checks.finite("start", start.a if isinstance(start, Reconstruction) else start)
+    if isinstance(start, Reconstruction) and start.speed is not None:
+        values = np.stack([values, start.speed])
     if not may_guess:
         raise InputError("`start` is a first guess for stage 2, which will not run or will start from zero.")
     return f"given ({hashlib.sha256(values + 0.0).hexdigest()[:12]})"
 
 
-def first_guess(start: Start, prism: Prism, cells: tuple[int, ...]) -> Array | None:
-    """a on `cells`, in the data's units; None for a name. A result may have other cells."""
+def first_guess(start: Start, prism: Prism, cells: tuple[int, ...], first: str = "a") -> dict[str, Array]:
+    """Images on `cells`, in the data's units; none for a name. Cell values are of the `first` image."""
     if isinstance(start, str):
-        return None
+        return {}
     if not isinstance(start, Reconstruction):
         if (values := checks.finite("start", start)).shape != cells:
             raise InputError(
                 f"`start` has shape {values.shape}. Give one value a cell, in the shape {cells}."
             )
-        return values
-    its = start.prism
+        if first != "a":
+            checks.positive("start", values.min())
+        return {first: values}
+    return images_of(start, prism, cells, "start")
+
+
+def images_of(
+    result: Reconstruction, prism: Prism, cells: tuple[int, ...], key: str = "like"
+) -> dict[str, Array]:
+    """A result's a, and its speed if it has one, on `cells`, which need not be its own."""
+    its = result.prism
     if its.dim != prism.dim or abs(np.r_[its.lower - prism.lower, its.upper - prism.upper]).max() > (
         checks.BOUNDARY_TOLERANCE * prism.length
     ):
         raise InputError(
-            f"`start` is a result on the prism from {checks.show(its.lower)} to {checks.show(its.upper)}. "
+            f"`{key}` is a result on the prism from {checks.show(its.lower)} to {checks.show(its.upper)}. "
             f"Give one on the data's, from {checks.show(prism.lower)} to {checks.show(prism.upper)}."
         )
-    return Coefficient(start.a, prism.lower, prism.upper).at(grid_points(prism.centres(cells))).reshape(cells)
+    centres, images = grid_points(prism.centres(cells)), {"a": result.a, "speed": result.speed}
+    stated = {name: Coefficient(x, prism.lower, prism.upper) for name, x in images.items() if x is not None}
+    return {name: image.at(centres).reshape(cells) for name, image in stated.items()}

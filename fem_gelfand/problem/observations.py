@@ -1,5 +1,6 @@
 """What an instrument hands to stage 2: a few numbers a curve, linear in a model's output."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -67,6 +68,9 @@ class Observations:
         operator: (curves, m, K), for an output of K real numbers a curve, which is 0 where the images are.
         scatter: The sum of squares, in units of the noise, of what `data` leave out of the raw samples.
         samples: The number of raw samples behind `data` and `scatter`.
+        level_is_fitted: Whether the unit of the noise was taken from the residual, so that χ² tells nothing.
+        about: Where the noise or the nuisances depend on the prediction: from the model's output to the
+            observations about it, or to None if these will do. Collective.
     """
 
     data: Array
@@ -74,6 +78,8 @@ class Observations:
     nuisances: tuple[Nuisance, ...]
     scatter: float
     samples: int
+    level_is_fitted: bool = False
+    about: "Callable[[Array], Observations | None] | None" = None
 
     @property
     def used(self) -> Array:

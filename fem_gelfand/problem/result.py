@@ -89,6 +89,9 @@ def fit_in_words(result: Reconstruction) -> list[str]:
         "samples": "per raw sample {:.3g} (a good fit gives 1 or less)",
         "determined_modes": "the data determine {:.0f} modes of a",
     }
+    if shares := fit.get("unexplained"):  # The noise's level was fitted, and so χ² tells nothing.
+        left = f"beyond the noise it leaves {min(shares):.0%} to {max(shares):.0%} of the scattered wave"
+        phrases = {"unexplained": left, "determined_modes": "the data determine {:.0f} modes"}
     facts = {
         "Data fit": [phrase.format(fit[key]) for key, phrase in phrases.items() if fit.get(key) is not None],
         "Fitted to the data": [

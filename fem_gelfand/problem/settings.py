@@ -39,6 +39,19 @@ def check_bounds(bounds: Any) -> tuple[float, float]:
     return low, high
 
 
+def check_band(band: Any) -> tuple[float, float]:
+    """The least and the greatest frequency as numbers, 0 and infinite for None."""
+    try:
+        low, high = (end if x is None else float(x) for x, end in zip(band, (0.0, inf), strict=True))
+    except (TypeError, ValueError):
+        low = high = -1
+    if not (0 <= low <= high and high > 0):
+        raise InputError(
+            f"`band` is {band!r}. Give the least and the greatest frequency; either may be None."
+        )
+    return low, high
+
+
 @dataclass(frozen=True)
 class Convexification:
     """Settings of stage 1.
@@ -98,12 +111,14 @@ class Refinement:
         cells: Cells along a side of a cube of the prism's volume.
         from_zero: Start from a = 0 and not from stage 1, to see what stage 1 is worth.
         max_steps: The most Gauss-Newton steps.
+        all_at_once: For waves: fit all frequencies from the start, and not from the lowest up.
     """
 
     weight: float | None = None
     cells: int | None = None
     from_zero: bool = False
     max_steps: int = 40
+    all_at_once: bool = False
 
     def __post_init__(self) -> None:
         if self.weight is not None:

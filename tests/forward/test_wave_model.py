@@ -51,7 +51,9 @@ def model_of(dim, comm=MPI.COMM_SELF, top=10.0, cells=(4, 3, 2), images=("a",)):
 
 def harmonic_of(dim, comm=MPI.COMM_SELF, images=BOTH):
     survey, cells = model_of(dim)[1], (4, 3, 2)[:dim]
-    return HarmonicModel([Harmonic(survey, omega, 1 / 12, cells) for omega in (2, 5, 9)], cells, images, comm)
+    return HarmonicModel(
+        [Harmonic(survey, omega, 1 / 12, cells, comm) for omega in (2, 5, 9)], cells, images, comm
+    )
 
 
 def any_model(kind, dim, images, comm=MPI.COMM_SELF):
@@ -135,7 +137,7 @@ def test_a_cylinder_and_a_sphere_scatter_as_their_series_say(dim, cells, m, omeg
     places *= np.r_[30, 1.2, [40] * 30, [0.5] * 10][:, None] / abs(places).max(1, keepdims=True)
     survey = Survey(prism, places[:2], places[2:], np.zeros(40, bool), np.zeros((0, 2), int))
     shape = (cells,) * dim
-    harmonic = Harmonic(survey, omega, 1 / (40 if dim == 2 else 20), shape)
+    harmonic = Harmonic(survey, omega, 1 / (40 if dim == 2 else 20), shape, MPI.COMM_SELF)
     model = HarmonicModel([harmonic], shape, ("speed",), MPI.COMM_SELF)
     model.tolerance = 1e-6
     found = model.at_sensors(model.solve(m * ball_cells(prism, shape, np.zeros(dim), 0.35)))[:, 0]

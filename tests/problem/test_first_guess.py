@@ -17,7 +17,7 @@ def result(a, prism=PRISM):
 
 def test_a_result_on_other_cells_is_carried_over():
     a = np.arange(6.0).reshape(2, 3)
-    assert np.array_equal(first_guess(result(a), PRISM, (4, 9)), np.kron(a, np.ones((2, 3))))
+    assert np.array_equal(first_guess(result(a), PRISM, (4, 9))["a"], np.kron(a, np.ones((2, 3))))
 
 
 def test_a_checkpoint_can_tell_first_guesses_apart():

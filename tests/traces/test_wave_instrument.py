@@ -17,9 +17,9 @@ from fem_gelfand.inference.whitening import Whitening
 from fem_gelfand.problem.incident import incident_traces
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.traces.piecewise import Piecewise
-from fem_gelfand.traces.wave import read_wave
-from fem_gelfand.traces.wave_band import observe, windows
-from fem_gelfand.traces.wave_record import scattered_record
+from fem_gelfand.traces.wave.band import observe, windows
+from fem_gelfand.traces.wave.reading import read_wave
+from fem_gelfand.traces.wave.record import scattered_record
 
 TIMES = 0.005 * np.arange(1, 1001)
 

@@ -14,7 +14,7 @@ from benchmarks.reference import case, measure
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.incident import incident_traces
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.traces.transform import wave_to_heat
+from fem_gelfand.traces.wave.transform import wave_to_heat
 
 
 def errors(heat):

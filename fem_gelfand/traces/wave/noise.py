@@ -10,7 +10,7 @@ from fem_gelfand.base.significance import FALSE_ALARMS
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.traces.noise import contradiction, per_deviation
 from fem_gelfand.traces.noise_law import MEDIAN_OF_NORMAL, Noise, column_medians, fit_noise
-from fem_gelfand.traces.wave_curves import Curves
+from fem_gelfand.traces.wave.curves import Curves
 
 ORDER = 6
 """Of the differences that remove the signal, and leave the noise."""

@@ -16,8 +16,8 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.observations import Observations
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.traces.wave_record import Record
-from fem_gelfand.traces.wave_terms import wave_terms
+from fem_gelfand.traces.wave.nuisances import wave_terms
+from fem_gelfand.traces.wave.record import Record
 
 LEAKAGE = 1e-8
 """The share of a test function's energy that may lie outside the band."""

@@ -12,7 +12,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.traces.wave_pulse import DirectWave, Pulse, pulses_of
+from fem_gelfand.traces.wave.pulse import DirectWave, Pulse, pulses_of
 
 WIDEST = 0.6
 

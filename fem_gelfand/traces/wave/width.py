@@ -8,8 +8,8 @@ from functools import cache
 
 import numpy as np
 
-from fem_gelfand.traces.wave_arrivals import Quality, front_quality
-from fem_gelfand.traces.wave_curves import WIDEST, Curves
+from fem_gelfand.traces.wave.arrivals import Quality, front_quality
+from fem_gelfand.traces.wave.curves import WIDEST, Curves
 
 CURVES = 48
 """So many fronts give the width to a fraction of a per cent, and stage 2 fits the rest."""

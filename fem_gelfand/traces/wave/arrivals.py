@@ -13,8 +13,8 @@ from scipy.special import chdtri, ndtri
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.significance import FALSE_ALARMS
 from fem_gelfand.traces.noise_law import MEDIAN_OF_NORMAL, column_medians
-from fem_gelfand.traces.wave_curves import Curves
-from fem_gelfand.traces.wave_noise import with_slow_floor
+from fem_gelfand.traces.wave.curves import Curves
+from fem_gelfand.traces.wave.noise import with_slow_floor
 
 SIGNIFICANT = float(-ndtri(FALSE_ALARMS / 2))
 SHAPE_ERROR = 1e-3

@@ -7,8 +7,8 @@ from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.observations import Nuisance
-from fem_gelfand.traces.wave_pulse import DirectWave, gaussian
-from fem_gelfand.traces.wave_record import Record
+from fem_gelfand.traces.wave.pulse import DirectWave, gaussian
+from fem_gelfand.traces.wave.record import Record
 
 LINEAR = 0.3
 """The data are about linear in a gain of this size, or in a delay of this share of the pulse's width.

@@ -12,8 +12,8 @@ import numpy as np
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.problem.measurements import Measurements
-from fem_gelfand.traces.wave_curves import latest_heat_time, too_short
-from fem_gelfand.traces.wave_record import Record, scattered_record
+from fem_gelfand.traces.wave.curves import latest_heat_time, too_short
+from fem_gelfand.traces.wave.record import Record, scattered_record
 
 HEAT_TIMES = 48
 LEAST_ERROR = 1e-5

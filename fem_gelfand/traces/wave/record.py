@@ -14,12 +14,12 @@ from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.traces.noise_law import Noise
 from fem_gelfand.traces.screening import flat_faults, left_out
-from fem_gelfand.traces.wave_arrivals import FASTEST, SIGNIFICANT, Calibration, calibrate
-from fem_gelfand.traces.wave_curves import Curves, wave_curves
-from fem_gelfand.traces.wave_noise import BLOCK, held, spikes, with_noise
-from fem_gelfand.traces.wave_pulse import Pulse
-from fem_gelfand.traces.wave_resampling import evenly
-from fem_gelfand.traces.wave_width import width_factor
+from fem_gelfand.traces.wave.arrivals import FASTEST, SIGNIFICANT, Calibration, calibrate
+from fem_gelfand.traces.wave.curves import Curves, wave_curves
+from fem_gelfand.traces.wave.noise import BLOCK, held, spikes, with_noise
+from fem_gelfand.traces.wave.pulse import Pulse
+from fem_gelfand.traces.wave.resampling import evenly
+from fem_gelfand.traces.wave.width import width_factor
 
 SMALL = 0.1
 """A fitted amplitude, speed or width within this share of the stated one is reported, but with no warning."""

@@ -10,9 +10,9 @@ from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.trace_fits import TraceFits
 from fem_gelfand.traces.heat.read import read_heat
 from fem_gelfand.traces.noise import per_deviation
-from fem_gelfand.traces.transform import heat_data
-from fem_gelfand.traces.wave_band import Windows, windows
-from fem_gelfand.traces.wave_record import Record, scattered_record
+from fem_gelfand.traces.wave.band import Windows, windows
+from fem_gelfand.traces.wave.record import Record, scattered_record
+from fem_gelfand.traces.wave.transform import heat_data
 
 
 @dataclass(frozen=True, eq=False)

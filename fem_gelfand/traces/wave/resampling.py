@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.traces.wave_curves import Curves
+from fem_gelfand.traces.wave.curves import Curves
 
 MOST_TIMES = 20_000
 

@@ -1,0 +1,135 @@
+"""The parts of a wave record by frequency: bands that take in its frequencies from the lowest up."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+from mpi4py import MPI
+
+from fem_gelfand.base import limits
+from fem_gelfand.base.arrays import Array
+from fem_gelfand.forward.harmonic import Harmonic, HarmonicModel
+from fem_gelfand.forward.model import Model
+from fem_gelfand.parts.parts import Parts, Request
+from fem_gelfand.parts.wave_images import IS_IT_SPEED, wave_images
+from fem_gelfand.problem.measurements import Measurements
+from fem_gelfand.problem.observations import Observations
+from fem_gelfand.problem.result import Reconstruction
+from fem_gelfand.runtime.parallel import on_root
+from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.traces.wave.spectra import Spectra, read_spectra
+from fem_gelfand.traces.wave.spectra_band import Levels, SpectralBand
+
+PER_WAVELENGTH = 8
+"""Cells and nodes to the shortest wavelength around the prism. They still resolve half that speed."""
+RISE = 2.0
+"""Of the top frequency from band to band: a phase that is fitted to a quarter turn then skips no cycle."""
+FALSE_MINIMUM = 0.5
+"""The share of the scattered wave that a fit may leave unexplained."""
+
+
+def harmonic_parts(data: Measurements, request: Request, comm: MPI.Comm, progress: Progress) -> Parts:
+    """Collective."""
+    spectra, dim = on_root(comm, lambda: read_spectra(data, request.band)), data.prism.dim
+    wanted = min(round(PER_WAVELENGTH * spectra.wavelengths), limits.CELLS[dim])
+    cells = request.cells(data.prism, wanted)
+    images = wave_images(request.images or ("a",), spectra.unit, data.speed)
+    bands = _Bands(spectra, cells, tuple(image.name for image in images), comm, progress)
+    counts = [len(spectra.omegas)] if request.all_at_once else _counts(spectra.omegas)
+
+    def finish(result: Reconstruction) -> Reconstruction:
+        shares = bands.unexplained(np.array([x.from_user(getattr(result, x.name)) for x in images]))
+        fit = result.summary["fit"] | {"unexplained": shares.tolist()}
+        warnings = [
+            *_poor_fit(spectra, shares, result.speed is None),
+            *_too_slow(spectra, result, data.speed),
+        ]
+        return replace(result, summary=result.summary | {"fit": fit}, warnings=(*result.warnings, *warnings))
+
+    return Parts(
+        spectra,
+        cells,
+        images,
+        [partial(bands.build, count) for count in counts],
+        "`speed`",
+        no_convexification="a record by frequency has no transform to heat data",
+        finish=finish,
+        summary={"frequencies": spectra.frequencies.tolist()},
+    )
+
+
+def _counts(omegas: Array) -> list[int]:
+    """How many frequencies each band has."""
+    counts = [len(omegas)]
+    while counts[0] > 1:
+        lower = np.count_nonzero(omegas < omegas[counts[0] - 1] / RISE * (1 - 1e-9))
+        counts.insert(0, min(int(lower) + 1, counts[0] - 1))
+    return counts
+
+
+class _Bands:
+    """Successive bands share their frequencies' meshes. Every method is collective."""
+
+    def __init__(
+        self,
+        spectra: Spectra,
+        cells: tuple[int, ...],
+        images: tuple[str, ...],
+        comm: MPI.Comm,
+        progress: Progress,
+    ) -> None:
+        self._spectra, self._cells, self._images = spectra, cells, images
+        self._comm, self._progress = comm, progress
+        self._harmonics: list[Harmonic] = []
+
+    def build(self, count: int) -> tuple[Model, Observations]:
+        """Of the lowest frequencies."""
+        spectra, cell = self._spectra, float(np.prod(self._cells)) ** (-1 / len(self._cells))
+        self._progress.say(f"  frequencies up to {spectra.frequencies[count - 1]:g}")
+        for omega in spectra.omegas[len(self._harmonics) : count]:
+            # The edges of an image need some nodes, however long the wave.
+            spacing = min(2 * np.pi / omega / PER_WAVELENGTH, cell * min(spectra.omegas[-1] / omega, 2))
+            self._harmonics.append(Harmonic(spectra.survey, omega, spacing, self._cells, self._comm))
+        self._model = HarmonicModel(self._harmonics[:count], self._cells, self._images, self._comm)
+        self._band = SpectralBand(spectra, [x.reading for x in self._harmonics[:count]])
+        observations = self._observe(self._band, None, None)
+        assert observations is not None
+        return self._model, observations
+
+    def unexplained(self, m: Array) -> Array:
+        """In the last band."""
+        output = self._model.solve(m)
+        return on_root(self._comm, lambda: self._band.unexplained(output))
+
+    def _observe(
+        self, band: SpectralBand, before: Levels | None, output: Array | None
+    ) -> Observations | None:
+        if (found := on_root(self._comm, lambda: band.observe(output, before))) is None:
+            return None
+        return replace(found[0], about=partial(self._observe, band, found[1]))
+
+
+def _poor_fit(spectra: Spectra, shares: Array, only_a: bool) -> list[str]:
+    if (share := float(np.sqrt(np.mean(shares**2)))) <= FALSE_MINIMUM:
+        return []
+    text = f"The fit leaves {share:.0%} of the scattered wave unexplained, so do not trust the picture. "
+    if only_a and len(shares) > 1:
+        return [text + IS_IT_SPEED]
+    return [
+        f"{text}It has probably ended in a false minimum: add frequencies below {spectra.frequencies[0]:g}. "
+        "Or the object absorbs or leaves the prism"
+        + ", or the sources are no points, which needs a `reference`" * (spectra.reference is None)
+        + "."
+    ]
+
+
+def _too_slow(spectra: Spectra, result: Reconstruction, speed: float) -> list[str]:
+    """Spectral elements need π nodes to a wavelength."""
+    if result.speed is None:
+        return []
+    needed = np.pi * spectra.wavelengths * speed / np.quantile(result.speed, 0.01)
+    if needed <= max(result.speed.size ** (1 / result.speed.ndim), PER_WAVELENGTH * spectra.wavelengths):
+        return []
+    return [
+        f"The mesh is too coarse for the image's slowest waves. Give `cells` of {1.3 * needed:.0f} or more."
+    ]
