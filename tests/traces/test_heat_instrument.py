@@ -1,6 +1,7 @@
 """The fit of the instrument to heat records, against what was put in."""
 
 import pickle
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -181,9 +182,9 @@ def test_a_bodys_counts_may_have_a_late_pulse_dead_channels_and_any_gains():
         ("percent", {}, "given in percent", {"noise": 0.005}),
         ("ideal", {"noise": 0.003}, "the noise is understated", {"noise": 0.01}),
         ("undeclared", {}, "that of counts", {"count": 1, "noise": 0}),
-        ("ideal", {"amplitude": 1.5}, "Likely causes: `amplitude`", {"amplitude": 1}),
-        ("ideal", {"diffusivity": 1.3}, "Likely causes: `diffusivity`", {}),
-        ("ideal", {"source": np.array([0.02, 0])}, "Likely causes: the source's position", {}),
+        ("ideal", {"amplitude": 1.5}, "times what `amplitude` gives", {"amplitude": 1}),
+        ("ideal", {"diffusivity": 1.3}, "`diffusivity` is about 1.3 times too large", {}),
+        ("ideal", {"source": np.array([0.02, 0])}, "`source` is about 0.02 from", {}),
         ("clipped", {}, "saturates", {}),
     ],
 )
@@ -268,9 +269,11 @@ def test_a_record_is_cut_where_z_outgrows_3(rate):
 @pytest.mark.parametrize(
     ("trait", "factor"), [("ideal", 1e3), ("ideal", 1e-3), ("counts", 10), ("bench", 10)]
 )
-def test_a_slip_of_units_is_refused(trait, factor):
-    with pytest.raises(fg.InputError, match="`diffusivity`"):
-        read_heat(replace(record("A2", trait), diffusivity=factor))
+def test_a_slip_of_units_is_fitted_and_named(trait, factor):
+    heat = read_heat(replace(record("A2", trait), diffusivity=factor))
+    size, word = re.search(r"`diffusivity` is about (\S+) times too (\w+)", said(heat)).groups()
+    assert float(size) ** (1 if word == "large" else -1) == pytest.approx(factor, rel=0.05)
+    assert heat.unit == pytest.approx(1, rel=0.05)
 
 
 @settings(seeded, max_examples=15)

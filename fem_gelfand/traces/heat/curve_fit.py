@@ -48,13 +48,14 @@ class Stated:
 
     Attributes:
         noise: Parts of `Noise`, by name. With `exact` they hold whatever the record shows.
-        gain: ln of the source's strength. With `free` it is a guess, even if the record agrees with it.
+        gain: ln of the source's strength.
+        guessed: The shared parameters that are fitted even if the record agrees with them.
     """
 
     noise: dict[str, float]
     exact: bool
     gain: float
-    free: bool
+    guessed: tuple[int, ...]
 
 
 class CurveFit:
@@ -119,7 +120,7 @@ class CurveFit:
         # What curves share must be near before each may have a clock or a place of its own.
         known = self._reference or self.model.walls is not None  # A body's medium has been fitted.
         shared = (GAIN, DELAY, DARK) if known else (GAIN, DELAY, DARK, DIFFUSIVITY)
-        self._allowed = Allowed((GAIN, DARK), shared, (GAIN,) if stated.free else ())
+        self._allowed = Allowed((GAIN, DARK), shared, stated.guessed)
         if (misfit := self._approach(0.0)) > NEAR and not self._reference:
             late = start.lateness(self.model, self._curves)
             if abs(late) > self._rise / 2 and self._approach(late) > misfit:

@@ -13,13 +13,14 @@ from fem_gelfand.traces.noise import contradiction, per_deviation
 from fem_gelfand.traces.period import unstated_period
 from fem_gelfand.traces.screening import left_out
 
-GEOMETRY = "the source's position, the sensors' positions, `diffusivity` or the zero of time is wrong"
 START = "The data cannot be fitted as stated: "
 SMALL = 0.1
 """A fitted diffusivity within this share of the stated one is reported, but is no cause for a warning.
 Nor is an amplitude within a tenth of it."""
-UNSEEN = 1e-3
-"""Of the prism's length: a sensor that is misplaced by less stays within a twentieth of a cell."""
+CELL, UNSEEN = 0.02, 1e-3
+"""Of the prism's length: about a cell, and a twentieth of one."""
+LARGEST_LOG = 3.0
+"""An unbounded medium's record is cut where |z| outgrows this. Beyond, one eigenfunction drowns all else."""
 
 
 def stated_noise(data: Measurements, scale: float) -> dict[str, float]:
@@ -42,16 +43,7 @@ def noise_summary(data: Measurements, fit: CurveFit) -> dict[str, float]:
 
 
 def refusal(fact: str) -> InputError:
-    return InputError(f"{START}{fact}. Likely causes: {GEOMETRY}. Check them and their units; see `inspect`.")
-
-
-def refuse_misplaced(fit: CurveFit) -> None:
-    """An error as large as the geometry itself is a slip of units, and no fit should hide it."""
-    factor, error = float(np.exp(fit.x[0, DIFFUSIVITY])), _misplacement(fit)
-    if not 0.5 < factor < 2:
-        raise refusal(f"the arrival times suggest {factor:.3g} times the stated diffusivity")
-    if error > 0.5:
-        raise refusal(f"the arrival times misplace the sensors by {100 * error:.3g}% of the prism's size")
+    return InputError(f"There is no heat to fit in these curves: {fact}. See `fem-gelfand inspect`.")
 
 
 def why_no_slopes(data: Measurements, fit: CurveFit) -> str:
@@ -65,8 +57,14 @@ def why_no_slopes(data: Measurements, fit: CurveFit) -> str:
     return ""
 
 
-def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array], free: bool) -> Iterator[str]:
-    """For the fits of the reference, if there is one, and of the record."""
+def warnings(
+    data: Measurements, fits: list[CurveFit], faults: dict[str, Array], free: bool, rescaled: float
+) -> Iterator[str]:
+    """For the fits of the reference, if there is one, and of the record.
+
+    Args:
+        rescaled: The diffusivity of `data` over the one that the user stated.
+    """
     first, fit = fits[0], fits[-1]
     spikes = int(sum(x.bins.spikes[x.faults == ""].sum() for x in fits))
     yield from left_out(faults, sum(x.held for x in fits), spikes)
@@ -79,31 +77,59 @@ def warnings(data: Measurements, fits: list[CurveFit], faults: dict[str, Array],
     elif fit.overruled != 1:
         yield contradiction(fit.overruled)
     if not all(x.settled for x in fits):
-        yield (
-            f"{START}the fit of the instrument did not settle, so do not trust the picture. "
-            f"Likely causes: the signal is too weak; {GEOMETRY}."
-        )
-    if data.reference is None:
-        yield from _miscalibration(first, free or fit.noise.shot > 0)
+        yield f"{START}the fit of the instrument did not settle, so do not trust the picture."
+    elif not follows(fits):
+        size = max(x.size for x in fits)
+        yield f"{START}ln(u/u0) reaches {size:.2g}, more than any a explains. Do not trust the picture."
+    if data.reference is None or rescaled != 1:
+        yield from _miscalibration(data, first, free or fit.noise.shot > 0, rescaled)
     if data.neumann is not None and (why := why_no_slopes(data, fit)) and not _misplacement(first):
         yield f"The Neumann data were left out, since they cannot be used with {why}."
 
 
-def _miscalibration(fit: CurveFit, free: bool) -> Iterator[str]:
-    factor, gains = np.exp(fit.x[0, DIFFUSIVITY]), fit.unknowns.shared[fit.faults == "", GAIN]
-    if error := _misplacement(fit):
-        verdict = "do not trust the picture" if error > 0.02 else "the picture loses some detail"
+def follows(fits: list[CurveFit]) -> bool:
+    """Whether z is moderate. A free z can follow even a slip of units, but only by being large."""
+    *references, fit = fits
+    return fit.size <= LARGEST_LOG * (3 if fit.settled else 1) and all(
+        x.size <= LARGEST_LOG for x in references
+    )
+
+
+def _miscalibration(data: Measurements, fit: CurveFit, free: bool, rescaled: float) -> Iterator[str]:
+    stretch, gains = np.exp(fit.x[0, DIFFUSIVITY]), fit.unknowns.shared[fit.faults == "", GAIN]
+    factor, error = rescaled * stretch, _misplacement(fit)
+    if error:
+        verdict = "do not trust the picture" if error > CELL else "the picture loses some detail"
+        yield f"{START}by the arrival times, {_misplaced(data, fit)}. That was corrected, but {verdict}."
+    if abs(np.log(factor)) > SMALL:
+        size = f"{max(factor, 1 / factor):.3g} times too {'small' if factor > 1 else 'large'}"
         yield (
-            f"{START}the arrival times misplace the sensors by {100 * error:.3g}% of the prism's size. "
-            f"Likely causes: {GEOMETRY}. The traces were corrected for it, but {verdict}."
+            f"{START}`diffusivity` is about {size} for the units of length and time. "
+            f"The fitted {stretch * data.diffusivity:.4g} was used."
         )
-    elif abs(np.log(factor)) > SMALL:
-        yield f"{START}they fit {factor:.3g} times the diffusivity. Likely causes: `diffusivity` is wrong."
-    elif np.ptp(gains) < SMALL / 10 < abs(gains.mean()) and not free and not fit.unknowns.stds[GAIN]:
+    elif np.ptp(gains) < SMALL / 10 < abs(gains.mean()) and not (free or error or fit.unknowns.stds[GAIN]):
         yield (
-            f"{START}they are {np.exp(gains.mean()):.4g} times what the source gives. Likely causes: "
-            "`amplitude` or the sensors' gain is wrong. The amplitude was fitted, as with --fit-amplitude."
+            f"{START}they are {np.exp(gains.mean()):.4g} times what `amplitude` gives. "
+            "The amplitude was fitted, as with --fit-amplitude."
         )
+
+
+def _misplaced(data: Measurements, fit: CurveFit) -> str:
+    """The sources, if moving them explains nine tenths of the variance of the distances; else the sensors."""
+    model, sound = fit.model, fit.faults == ""
+    errors, rays = fit.x[:, DISTANCE] - fit.base[:, DISTANCE], model.offsets / model.distances[:, None]
+    moves, left = {}, 0.0
+    for source in np.unique(model.sources[sound]).tolist():
+        own = sound & (model.sources == source)
+        # A wrong diffusivity stretches every distance alike.
+        design = np.c_[-rays[own], model.distances[own]]
+        found = np.linalg.lstsq(design, errors[own])[0]
+        moves[source], left = found[:-1], left + ((errors[own] - design @ found) ** 2).sum()
+    if left > (errors[sound] ** 2).sum() / 10:
+        return f"the sensors are about {_misplacement(fit) * data.prism.length:.2g} from their `points`"
+    source = max(moves, key=lambda x: float(np.linalg.norm(moves[x])))
+    which = "`source`" if len(data.sources) == 1 else f"`source` {source + 1}"
+    return f"{which} is about {np.linalg.norm(moves[source]) * data.prism.length:.2g} from its stated place"
 
 
 def _misplacement(fit: CurveFit) -> float:

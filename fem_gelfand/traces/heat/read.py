@@ -1,7 +1,8 @@
 """From heat measurements to what both stages use."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,9 +13,10 @@ from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.time_modes import COUNT, TimeModes
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
 from fem_gelfand.traces.curves import Curves, spread
-from fem_gelfand.traces.heat import findings
+from fem_gelfand.traces.heat import findings, start
 from fem_gelfand.traces.heat.curve_fit import CurveFit, Lost, Stated, size_of
 from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls, lengths
+from fem_gelfand.traces.heat.findings import LARGEST_LOG
 from fem_gelfand.traces.heat.linearised import Field
 from fem_gelfand.traces.heat.record import HeatRecord, Shot, Units
 from fem_gelfand.traces.heat.slopes import read_slopes
@@ -25,11 +27,10 @@ from fem_gelfand.traces.recorder import Recorder
 from fem_gelfand.traces.roughness import estimate_noise
 from fem_gelfand.traces.screening import flat_faults, live_channels, things
 
-LARGEST_LOG = 3.0
-"""An unbounded medium's record is cut where |z| outgrows this. Beyond, one eigenfunction drowns all else."""
 FEWEST = 4
 """Of curves, and of times."""
-UNLIKE_HEAT = "they do not rise and fall as heat from this source would"
+REACH = 2.0
+"""The fit finds a diffusivity within this factor of its start."""
 Empty = Callable[[Array], Array]
 
 
@@ -50,45 +51,67 @@ def read_heat(
         exact_noise: Whether the stated noise holds, whatever the record shows.
         screen: Whether to leave out the curves and samples that look broken.
     """
-    data = unrolled(data)
+    data, body = unrolled(data), None if empty is None else (empty, empty_error)
+    options = _Options(fit_amplitude, first_time, body, exact_noise, screen)
+    records = []
+    with suppress(Lost):
+        records.append(_read(data, options))
+    # A slip of units is beyond the reach of the fit, but the curves' rise shows it. A body's medium is known.
+    if body is None and not any(record.plausible for record in records):
+        if abs(np.log(factor := start.diffusivity_factor(data))) > findings.SMALL:
+            with suppress(Lost):
+                rescaled = replace(data, diffusivity=factor * data.diffusivity)
+                records.append(_read(rescaled, replace(options, rescaled=factor)))
+    if not records:
+        raise findings.refusal("none rises and falls like heat from `source`, and stands out of its noise")
+    return max(records, key=lambda record: record.plausible)
+
+
+@dataclass(frozen=True)
+class _Options:
+    """Those of `read_heat`; and the diffusivity of the data over the one that the user stated."""
+
+    free: bool
+    first_time: float
+    body: tuple[Empty, Array | None] | None
+    exact: bool
+    screen: bool
+    rescaled: float = 1.0
+
+
+def _read(data: Measurements, options: _Options) -> HeatRecord:
+    """Raises Lost."""
     runs = [data.stacked(key) for key in ("dirichlet", "reference") if getattr(data, key) is not None]
     faults = flat_faults(runs[-1])
     faults = np.where((own := flat_faults(runs[0])) == "", faults, own)
     _check_curves(faults)
-    used = (data.times >= first_time) | (first_time <= 0)
+    used = (data.times >= options.first_time) | (options.first_time <= 0)
     rows = np.flatnonzero(np.logical_and.reduce([used, *map(live_channels, runs)]))
     pairs = np.argwhere(faults == "")
-    if empty is None:
+    if options.body is None:
         rows = _before_runaway(data, runs[0], pairs, rows)
-    free = fit_amplitude or data.noise_model == "counts" or data.response is not None or len(runs) > 1
-    body = None if empty is None else (empty, np.zeros(faults.shape) if empty_error is None else empty_error)
-    if len(rows) < 2 * COUNT and data.noise_model != "counts" and not exact_noise:
+    if data.noise_model == "counts" or data.response is not None or len(runs) > 1:
+        options = replace(options, free=True)
+    if len(rows) < 2 * COUNT and data.noise_model != "counts" and not options.exact:
         # The modes would fit so few samples too well to leave their noise in the residuals.
         sharp = data.gate is None and data.response is None
-        data, exact_noise = with_noise(data) if sharp or data.noise is None else data, True
-    fits = _fit(data, runs, pairs, rows, free, body, exact_noise, screen)
-    if empty is None and (count := _moderate(fits[-1])) < len(rows):
-        fits = _fit(data, runs, pairs, rows := rows[:count], free, body, exact_noise, screen)
+        data, options = (
+            with_noise(data) if sharp or data.noise is None else data,
+            replace(options, exact=True),
+        )
+    fits = _fit(data, runs, pairs, rows, options)
+    if options.body is None and (count := _moderate(fits[-1])) < len(rows):
+        fits = _fit(data, runs, pairs, rows := rows[:count], options)
     for fit in fits:
         faults[tuple(pairs[fit.faults != ""].T)] = fit.faults[fit.faults != ""]
-    findings.refuse_misplaced(fits[0])
-    # A free z can follow even a slip of units, but only by being large: from the start, or where a is 0.
-    for fit in fits:
-        if fit.size > LARGEST_LOG * (3 if fit is fits[-1] and fit.settled else 1):
-            raise findings.refusal(UNLIKE_HEAT)
+    if (faults == "").sum() < FEWEST and not findings.follows(fits):
+        raise Lost
     _check_curves(faults)
-    return _record(data, fits, pairs, rows, faults, free)
+    return _record(data, fits, pairs, rows, faults, options)
 
 
 def _fit(
-    data: Measurements,
-    runs: list[Array],
-    pairs: Array,
-    rows: Array,
-    free: bool,
-    body: tuple[Empty, Array] | None,
-    exact: bool,
-    screen: bool,
+    data: Measurements, runs: list[Array], pairs: Array, rows: Array, options: _Options
 ) -> list[CurveFit]:
     """Of the reference, if there is one, and then of the record."""
     _check_times(int((runs[0] > 0).any((0, 2))[rows[data.times[rows] > 0]].sum()))
@@ -101,28 +124,27 @@ def _fit(
     # Rays from a distant source cross the prism quickly, and diffuse sideways later.
     reach = np.linalg.norm(data.lower + data.upper - 2 * data.sources, axis=1).min() / (2 * length)
     onset = min(0.02 * max(reach / 2.3, 0.5), duration / 2)
-    if body is not None:
-        (empty, errors), (s, p) = body, pairs.T
+    if options.body is not None:
+        (empty, errors), (s, p) = options.body, pairs.T
+        errors = np.zeros(runs[0].shape[::2]) if errors is None else errors
         walls = Walls.tabulate(lambda t: empty(t)[s, :, p], errors[s, p], distances, dim, duration)
         onset = min(onset, float(np.median(distances)) ** 2 / (2 * dim))
     modes = TimeModes(duration, float(onset))
     model = CurveModel(recorder, pairs[:, 0], offsets, data.background / unit, walls, modes)
     fits: list[CurveFit] = []
     for run in runs[::-1]:
-        curves = Curves.read(run, pairs, rows, screen)
+        curves = Curves.read(run, pairs, rows, options.screen)
         gain = np.log(data.amplitude / curves.scale) - dim * np.log(length)
-        stated = Stated(findings.stated_noise(data, curves.scale), exact, gain, free)
-        try:
-            fits.append(CurveFit(model, curves, stated, *fits))
-        except Lost:
-            raise findings.refusal(UNLIKE_HEAT) from None
+        guessed = (GAIN,) * options.free + (DIFFUSIVITY,) * (options.rescaled != 1 and not fits)
+        stated = Stated(findings.stated_noise(data, curves.scale), options.exact, gain, guessed)
+        fits.append(CurveFit(model, curves, stated, *fits))
         if (np.linalg.norm(fits[-1].bins.signal, axis=0) > TAIL).sum() < FEWEST:
-            raise findings.refusal("hardly any heat from this source shows above their noise")
+            raise Lost
     return fits
 
 
 def _record(
-    data: Measurements, fits: list[CurveFit], pairs: Array, rows: Array, faults: Array, free: bool
+    data: Measurements, fits: list[CurveFit], pairs: Array, rows: Array, faults: Array, options: _Options
 ) -> HeatRecord:
     fit, length = fits[-1], data.prism.length
     stretch, kept = float(np.exp(fit.x[0, DIFFUSIVITY])), faults[tuple(pairs.T)] == ""
@@ -147,12 +169,13 @@ def _record(
         survey=_survey(data, sources, sensors),
         modes=modes,
         unit=stretch * data.diffusivity / length**2,
-        warnings=tuple(findings.warnings(data, fits, all_faults, free)),
+        warnings=tuple(findings.warnings(data, fits, all_faults, options.free, options.rescaled)),
         summary=summary | {"last_time_used": float(data.times[rows[-1]])},
         faults=all_faults,
         fit=fit,
         shots=shots,
-        units=Units(length, data.diffusivity, data.background, free),
+        units=Units(length, data.diffusivity, data.background, options.free),
+        plausible=findings.follows(fits) and fit.settled and 1 / REACH < stretch < REACH,
     )
 
 

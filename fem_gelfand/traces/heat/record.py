@@ -56,6 +56,7 @@ class HeatRecord:
         unit: The user's a for a dimensionless a of 1.
         faults: By "dirichlet" and "neumann", (S, P): a few words on each curve that is left out, or "".
         shots: One for each source of `survey`.
+        plausible: Whether the fit settled near the stated diffusivity, with a moderate z.
     """
 
     survey: Survey
@@ -67,6 +68,7 @@ class HeatRecord:
     fit: CurveFit
     shots: list[Shot]
     units: Units
+    plausible: bool
 
     @property
     def rate(self) -> float:

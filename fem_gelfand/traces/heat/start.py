@@ -2,16 +2,18 @@
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.special import chdtri
+from scipy.special import chdtri, lambertw
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.significance import FALSE_ALARMS
+from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.time_modes import gram
+from fem_gelfand.traces.coarse import crossing_times
 from fem_gelfand.traces.curves import Curves, spread
 from fem_gelfand.traces.heat.curve_model import DARK, DELAY, GAIN, PARAMETERS, CurveModel
 from fem_gelfand.traces.noise_law import TAIL, Noise, column_medians
 from fem_gelfand.traces.recorder import Recorder
-from fem_gelfand.traces.screening import lone
+from fem_gelfand.traces.screening import flat_faults, lone
 
 ROUGH, ROUGH_NOISE = 1e-3, 0.03
 """At first a curve counts down to this share of its peak, and with this relative noise."""
@@ -37,6 +39,19 @@ def lateness(model: CurveModel, curves: Curves) -> float:
     log += min(model.background, 0) * ages
     expected = ages[(log >= log.max(1, keepdims=True) - np.log(20)).argmax(1)]
     return float(np.median(seen - expected)) - model.recorder.origin
+
+
+def diffusivity_factor(data: Measurements) -> float:
+    """The diffusivity that the curves' rise to a tenth of their height shows, over the stated one; or 1."""
+    traces, dim = data.stacked("dirichlet"), data.prism.dim
+    pairs = np.argwhere(flat_faults(traces) == "")
+    source, sensor = (pairs := pairs[spread(len(pairs), 64)]).T
+    origin = Recorder(data, np.arange(len(data.times)), pairs, 1.0, 1.0).origin
+    seen = crossing_times(data.times, traces[source, :, sensor], 0.1) - origin
+    peaks = ((data.points[sensor] - data.sources[source]) ** 2).sum(1) / (2 * dim * data.diffusivity)
+    # The free kernel over its peak is (x exp(1 - x))^(n/2), with x the time of the peak over the time.
+    expected = peaks / -lambertw(-(0.1 ** (2 / dim)) / np.e, -1).real
+    return float(np.median(expected[seen > 0] / seen[seen > 0])) if (seen > 0).any() else 1.0
 
 
 def silent(
