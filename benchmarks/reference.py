@@ -11,7 +11,7 @@ from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.score import Score, score
 
-__all__ = ["Score", "case", "field", "measure", "score", "truth"]
+__all__ = ["Score", "case", "field", "log_ratio", "measure", "score", "truth"]
 
 ROOT = Path(__file__).parent.parent
 FOLDERS = (ROOT / "tests" / "data", ROOT / "benchmarks" / "data")
@@ -38,6 +38,13 @@ def field(c: dict[str, Array], times: Array) -> Array:
     x, t = c["points"] - c["source"][..., None, :], times[:, None]
     exponent = _spline(c, "z", times) - (x**2).sum(-1)[..., None, :] / (4 * t)
     return np.exp(exponent) / (4 * np.pi * t) ** (x.shape[-1] / 2)
+
+
+def log_ratio(data: Measurements) -> Array:
+    """ln(u/u0) of a record without noise, to compare with a case's `z`."""
+    x, t = data.points - data.source[..., None, :], data.times[:, None]
+    exponent = (x**2).sum(-1)[..., None, :] / (4 * t)
+    return np.log(data.dirichlet) + exponent + x.shape[-1] / 2 * np.log(4 * np.pi * t)
 
 
 def _spline(c: dict[str, Array], key: str, times: Array) -> Array:

@@ -58,7 +58,9 @@ fi
 
 # pip trusts what this machine trusts, as it must behind a proxy. The certificates stay out of the image.
 certificates=/etc/ssl/certs/ca-certificates.crt
-buildah build --layers --pull-never --volume $certificates:$certificates:ro --build-arg BASE="$base" --tag $image .
+trust=(--volume "$certificates:$certificates:ro")
+[ "$solver" = wheel ] || trust+=(--volume "$certificates:/opt/dolfinx/ssl/cacert.pem:ro")
+buildah build --layers --pull-never "${trust[@]}" --build-arg BASE="$base" --tag $image .
 buildah rmi --prune >/dev/null # With vfs, each earlier build holds gigabytes.
 
 container=$(buildah from --pull-never $image)

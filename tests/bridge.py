@@ -10,7 +10,10 @@ axis. So the mean is a product of one small matrix an axis, and only the box in 
 unknowns. They are the values of a polynomial in space and in time.
 """
 
+import runpy
+import sys
 from collections.abc import Sequence
+from contextlib import contextmanager
 from math import ceil, prod
 from unittest.mock import patch
 
@@ -41,8 +44,9 @@ BATCH = 4_000_000
 """The most numbers in an intermediate result for scattered sensors."""
 
 
-def simulate(coefficient, **options):
-    """`fg.simulate`, with this equation in place of the ball."""
+@contextmanager
+def in_place_of_the_ball():
+    """Within this, `fg.simulate` solves the integral equation."""
 
     def log_ratios(a, sources, points, times, *_):
         for source in sources:
@@ -50,9 +54,13 @@ def simulate(coefficient, **options):
             yield bridge_log_ratio(moved, points - source, points - source, times)
 
     with patch("fem_gelfand.simulation.heat.log_ratios", side_effect=log_ratios) as solver:
-        data = fg.simulate(coefficient, quiet=True, **options)
+        yield
     assert solver.called
-    return data
+
+
+def simulate(coefficient, **options):
+    with in_place_of_the_ball():
+        return fg.simulate(coefficient, quiet=True, **options)
 
 
 def bridge_log_ratio(
@@ -218,3 +226,9 @@ def _at_points(means: Sequence[Array], index: Sequence[Array], fields: Array) ->
             part = (rows[:, :, None] @ part.reshape(*rows.shape, -1))[:, :, 0]
         values.append(part.sum((0, 2)))
     return np.concatenate(values)
+
+
+if __name__ == "__main__":  # python -m bridge SCRIPT [ARGUMENT...]
+    del sys.argv[0]
+    with in_place_of_the_ball():
+        runpy.run_path(sys.argv[0], run_name="__main__")

@@ -27,8 +27,8 @@ def demo(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("DISPLAY", raising=False)
 
-    def run(name, ranks=1):
-        done = on_ranks(ranks, ROOT / "demos" / f"{name}.py", "--small")
+    def run(name, *options, ranks=1):
+        done = on_ranks(ranks, *options, ROOT / "demos" / f"{name}.py", "--small")
         assert done.returncode == 0, done.stderr
         picture = tmp_path / done.stdout.split()[-1]
         assert np.ptp(imread(picture)) > 0.5
@@ -50,7 +50,8 @@ def test_the_3d_demo_gains_from_a_survey_and_from_waves(demo, tmp_path, monkeypa
     # Loading PyVista for each picture would take longer than the solves. The plots' tests draw with it.
     (tmp_path / "pyvista.py").write_text("raise ImportError")
     monkeypatch.setenv("PYTHONPATH", os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")]))
-    (one, survey, waves), picture = demo("letter_K_3d")
+    # So would the ball, which has its own tests in 3-D.
+    (one, survey, waves), picture = demo("letter_K_3d", "-m", "bridge")
     assert max(survey, waves) < min(one, 0.7) and one < 0.76
     assert fg.load_result(picture.parent).a.ndim == 3
 

@@ -65,9 +65,9 @@ def forward(case: str) -> dict[str, Any]:
     exact, simulate = reference.case(case), fg.simulate
     start = time.perf_counter()
     data = simulate(reference.truth(case), times=exact["times"], quiet=True)
-    seconds, x, t = time.perf_counter() - start, data.points - data.source, data.times[:, None]
-    z = np.log(data.dirichlet) + (x**2).sum(1) / (4 * t) + x.shape[1] / 2 * np.log(4 * np.pi * t)
-    return {"solve": seconds, "error": np.abs(z - exact["z"]).max(), "signal": exact["z"].max()}
+    seconds = time.perf_counter() - start
+    error = np.abs(reference.log_ratio(data) - exact["z"]).max()
+    return {"solve": seconds, "error": error, "signal": exact["z"].max()}
 
 
 def peer(folder: str, **arguments: Any) -> dict[str, Any]:

@@ -215,14 +215,14 @@ Each is A2 with a new noise seed."""
 def forward(bench: Bench) -> str:
     """Simulating heat data"""
     rows = []
-    for case in ("A2",) if bench.small else ("A2", "A10", "K3d"):
+    for case in ("A2",) if bench.small else ("A2", "A10", "A2_ring", "A10_circle", "K3d", "K3d_ring"):
         run = bench.warm_job("forward", case=case)
         error = [f"{run['error']:.1e}", f"{run['error'] / run['signal']:.3%}"]
         rows.append([case, _s(run["solve"]), _mb(run["megabytes"]), *error])
     head = ["Case", "`simulate`", "Peak memory", "Largest error in ln u", "Over the largest ln(u/u0)"]
     return f"""{table(head, *rows)}
 
-The errors are against the reference traces, on one rank."""
+On the gmsh ball, on one rank, against the reference traces. All sources share one mesh and its matrices."""
 
 
 RACES = (release, peer, devito, lbfgs)

@@ -18,15 +18,18 @@ _CARRIED = Path(__file__).parent / "meshes"
 SOURCES = _CARRIED if _CARRIED.is_dir() else Path(__file__).parents[2] / "meshes"
 
 
-def ball(prism: Prism, radius: float, size: float, growth: float, comm: MPI.Comm) -> Mesh:
+def ball(
+    prism: Prism, radius: float, size: float, growth: float, comm: MPI.Comm, face: float | None = None
+) -> Mesh:
     """A mesh with the prism's centre that contains its faces. It is the same on any number of ranks.
 
     Args:
         size: The width of the cells in the prism.
         growth: Cells outside are wider by this times their distance from the prism.
+        face: Their width on the face of largest x1, if it is less than `size`.
     """
     dim = prism.dim
-    numbers = {"radius": radius, "size": size, "growth": growth}
+    numbers = {"radius": radius, "size": size, "growth": growth, "face": face or size}
     numbers |= {f"side{i + 1}": side for i, side in enumerate(prism.sides)}
     cells, nodes = on_root(comm, lambda: _generate(dim, numbers))
     if comm.rank:

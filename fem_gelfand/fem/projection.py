@@ -21,11 +21,21 @@ def project(coefficient: Coefficient, mesh: Mesh, degree: int) -> fem.Function:
 
     dofs = a.function_space.dofmap.list
     origins, edges = affine_maps(mesh, np.arange(len(dofs)))
-    cells = np.flatnonzero(coefficient.prism.distance(origins + edges.sum(1) / (dim + 1)) < 0)
+    corners = origins[:, None] + np.pad(edges, ((0, 0), (1, 0), (0, 0)))
+    lower, upper = _support(coefficient)
+    meets = ((corners.max(1) > lower) & (corners.min(1) < upper)).all(1)
+    cells = np.flatnonzero(meets & (coefficient.prism.distance(corners.mean(1)) < 0))
     for start in range(0, len(cells), CELLS_AT_ONCE):
         some = cells[start : start + CELLS_AT_ONCE]
         a.x.array[dofs[some]] = coefficient.at(origins[some, None] + X @ edges[some]) @ fit
     return a
+
+
+def _support(coefficient: Coefficient) -> tuple[Array, Array]:
+    """The corners of the least box outside which the coefficient is 0."""
+    used, width = np.argwhere(coefficient.a), coefficient.prism.sides / coefficient.a.shape
+    first, last = used.min(0, initial=coefficient.a.size), used.max(0, initial=0)
+    return coefficient.lower + width * first, coefficient.lower + width * (last + 1)
 
 
 def _samples(dim: int) -> Array:

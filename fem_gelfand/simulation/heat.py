@@ -29,18 +29,22 @@ class Grade:
     """What one dimension can afford.
 
     Cells are `size` wide. At high contrast they shrink to `decay_lengths` times |a|^(-1/2), but not below
-    `finest`. `growth` is that of `ball`, and `step` and `tolerance` are the `Clock`'s.
+    `finest`. `growth` and `face` are those of `ball`, and `step` and `tolerance` are the `Clock`'s.
     """
 
     size: float
     decay_lengths: float
     finest: float
     growth: float
+    face: float
     step: float
     tolerance: float
 
 
-GRADES = {2: Grade(0.05, 0.2, 0.013, 0.25, 0.07, 1e-5), 3: Grade(0.1, 0.45, 0.07, 0.4, 0.1, 1e-4)}
+GRADES = {
+    2: Grade(0.05, 0.2, 0.013, 0.25, 0.015, 0.07, 1e-5),
+    3: Grade(0.1, 0.45, 0.07, 0.4, 0.035, 0.1, 1e-4),
+}
 LARGEST_RADIUS = 10_000
 LARGEST_LOG = 600
 UNRESOLVED = 2
@@ -57,12 +61,13 @@ class Discretisation:
     size: float
     growth: float
     clock: Clock
+    face: float | None = None
 
     @classmethod
     def suited_to(
-        cls, coefficient: Coefficient, sources: Array, points: Array, end: float
+        cls, coefficient: Coefficient, sources: Array, points: Array, end: float, slopes: bool = False
     ) -> "Discretisation":
-        """For sources (S, n), sensors (P, n), and times up to `end`."""
+        """For sources (S, n), sensors (P, n), and times up to `end`. With `slopes`, for Neumann data too."""
         prism, contrast = coefficient.prism, max(float(np.abs(coefficient.a).max()), 1e-9)
         grade = GRADES[prism.dim]
         size = float(np.clip(grade.decay_lengths / np.sqrt(contrast), grade.finest, grade.size))
@@ -76,7 +81,9 @@ class Discretisation:
                 "Give the source, the prism and the times in the same units, with diffusivity 1."
             )
         clock = Clock(end, min(0.05, 0.5 / contrast, end / 10), grade.step, grade.tolerance)
-        return cls(float(radius), size, grade.growth, clock)
+        # A wide face gets no more cells than a cube's.
+        face = grade.face * max(prism.sides[1:].prod(), 1) ** (1 / (prism.dim - 1))
+        return cls(float(radius), size, grade.growth, clock, float(face) if slopes else None)
 
 
 def heat_traces(
@@ -93,7 +100,7 @@ def heat_traces(
     centre, both = (prism.lower + prism.upper) / 2, np.concatenate([points, neumann_points])
     scaled, t = dimensionless(coefficient, centre), times[:, None] / prism.length**2
     sources, both = (sources - centre) / prism.length, (both - centre) / prism.length
-    scheme = Discretisation.suited_to(scaled, sources, both, t.max())
+    scheme = Discretisation.suited_to(scaled, sources, both, t.max(), slopes=len(neumann_points) > 0)
     if scheme.size**2 * np.abs(scaled.a).max() > UNRESOLVED and comm.rank == 0:
         warnings.warn(
             f"|a| times the prism's length squared is {np.abs(scaled.a).max():.3g}, more than the finest "
@@ -127,8 +134,8 @@ def log_ratios(
     if not coefficient.a.any():
         yield from [(np.zeros((len(times), len(points))),) * 2] * len(sources)
         return
-    mesh, clock = ball(coefficient.prism, scheme.radius, scheme.size, scheme.growth, comm), scheme.clock
-    centre = (coefficient.lower + coefficient.upper) / 2
+    mesh = ball(coefficient.prism, scheme.radius, scheme.size, scheme.growth, comm, scheme.face)
+    centre, clock = (coefficient.lower + coefficient.upper) / 2, scheme.clock
     with temporaries() as keep:
         equation = keep(RatioEquation(project(coefficient, mesh, 2), centre, sources))
         rho = fem.Function(equation.space)

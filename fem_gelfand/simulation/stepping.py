@@ -88,11 +88,12 @@ class RatioEquation:
         viscosity = h * (ufl.sqrt(dot(r, r)) + reach)
         damping = DAMPING * viscosity * h**2 * inner(grad(grad(rho)), grad(grad(q)))
 
-        self._mass = _matrix(rho * q * dx)
-        self._reaction_diffusion = _matrix(dot(grad(rho), grad(q)) * dx - a * rho * q * ufl.dx)
-        self._radial = _matrix((dot(x, grad(rho)) * q + damping) * dx)
-        self._axial = [_matrix(dot(fem.Constant(mesh, e), grad(rho)) * q * dx) for e in np.eye(dim)]
-        self._upwind = _matrix(UPWIND * viscosity * dot(grad(rho), grad(q)) * dx)
+        self._mass = assemble_matrix(compiled(rho * q * dx))
+        self._mass.assemble()
+        self._reaction_diffusion = self._matrix(dot(grad(rho), grad(q)) * dx(degree=2) - a * rho * q * ufl.dx)
+        self._radial = self._matrix(dot(x, grad(rho)) * q * dx + damping * dx(degree=1))
+        self._axial = [self._matrix(dot(fem.Constant(mesh, e), grad(rho)) * q * dx) for e in np.eye(dim)]
+        self._upwind = self._matrix(UPWIND * viscosity * dot(grad(rho), grad(q)) * dx(degree=2))
 
     def march(
         self, rho: fem.Function, source: Array, clock: Clock
@@ -144,11 +145,12 @@ class RatioEquation:
         for matrix in (self._mass, self._reaction_diffusion, self._radial, self._upwind, *self._axial):
             matrix.destroy()
 
-
-def _matrix(form: ufl.Form) -> PETSc.Mat:
-    matrix = assemble_matrix(compiled(form))
-    matrix.assemble()
-    return matrix
+    def _matrix(self, form: ufl.Form) -> PETSc.Mat:
+        """With the mass matrix's pattern of nonzeros."""
+        matrix = self._mass.duplicate()
+        assemble_matrix(matrix, compiled(form))
+        matrix.assemble()
+        return matrix
 
 
 def _lagrange(nodes: Array) -> BarycentricInterpolator:

@@ -1,6 +1,7 @@
 """The forward heat problem on the ball, against closed forms and the reference data."""
 
 from dataclasses import replace
+from unittest.mock import patch
 
 import numpy as np
 import pytest
@@ -80,16 +81,15 @@ def test_growth_by_sixty_orders_of_magnitude_follows_mehlers_kernel():
 
 @pytest.mark.parametrize(
     ("name", "setup", "bound", "slope_bound"),
-    [("A2", "exact", 1e-4, 6e-3), ("A10", "mesh", 3e-4, 6e-3), ("K3d", "exact", 5e-3, 7e-2)],
+    [("A2", "exact", 2e-4, 1e-3), ("A10", "mesh", 3e-4, 1e-3), ("K3d", "exact", 5e-3, 5e-2)],
 )
 def test_traces_match_the_reference(name, setup, bound, slope_bound):
     case = reference.case(name)
     data = fg.simulate(reference.truth(name), times=case["times"], setup=setup, quiet=True)
     x, t = data.points - data.source, data.times[:, None]
-    z = np.log(data.dirichlet) + (x**2).sum(1) / (4 * t) + x.shape[1] / 2 * np.log(4 * np.pi * t)
     face = data.points[:, 0] == data.upper[0]
     z_x1 = data.neumann / data.dirichlet[:, face] + x[face, 0] / (2 * t)
-    assert np.abs(z - case["z"]).max() < bound * case["z"].max()
+    assert np.abs(reference.log_ratio(data) - case["z"]).max() < bound * case["z"].max()
     assert np.abs(z_x1 - case["z_x1"]).max() < slope_bound * np.abs(case["z_x1"]).max()
 
 
@@ -177,6 +177,7 @@ def test_a_solver_that_claims_convergence_falsely_is_replaced_and_then_caught(cr
         oscillator_error(Clock(1.0, 0.1, 0.1))
 
 
+@patch("fem_gelfand.fem.incomplete.TOLERANCE", 1e-9)  # The preconditioner differs with the ranks.
 def coarse_traces(dim):
     letter = fg.letter("L", 5.0, dim)
     scheme = Discretisation(3.0, 0.4, 1.0, Clock(0.5, 0.1, 0.2, tolerance=1e-3))
@@ -196,4 +197,4 @@ def test_two_ranks_give_the_traces_of_one(tmp_path):
     for dim in (2, 3):
         alone = coarse_traces(dim)
         for rank in (0, 1):
-            assert np.load(tmp_path / f"{dim}-{rank}.npy") == pytest.approx(alone, abs=1e-6)
+            assert np.load(tmp_path / f"{dim}-{rank}.npy") == pytest.approx(alone, abs=1e-8)
