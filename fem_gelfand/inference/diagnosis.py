@@ -8,10 +8,9 @@ from scipy.special import chdtri
 
 from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.significance import DECISIVE, FALSE_ALARMS
-from fem_gelfand.inference.features import LEVEL
 from fem_gelfand.inference.stage import Estimate
 from fem_gelfand.problem.observations import Nuisance
-from fem_gelfand.problem.uncertainty import quantile
+from fem_gelfand.problem.uncertainty import LEVEL, quantile
 from fem_gelfand.traces.mixed_model import MixedModel
 
 PRIOR_BIAS = 1.5

@@ -7,10 +7,8 @@ from scipy import ndimage
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import Prism, grid_points
-from fem_gelfand.problem.uncertainty import Errors, quantile
+from fem_gelfand.problem.uncertainty import LEVEL, Errors, quantile
 
-LEVEL = 0.9
-"""Of the intervals."""
 FALSE_FEATURES = 0.05
 """The chance that any of an image's candidates is listed although its integral is 0."""
 MOST, FAINTEST = 10, 0.1

@@ -77,7 +77,9 @@ def write(
     Args:
         vector: One of `VECTORS`, to `draw` the picture in that format too.
     """
-    version = {"format_version": 1 if "a_convex" in arrays else 2}
+    # The lowest format whose reader shows no wrong image. An earlier release passes over the error bars.
+    beyond_a = any(f"{name}_std" in arrays for name in IMAGES[1:])
+    version = {"format_version": 3 if beyond_a else 1 if "a_convex" in arrays else 2}
     facts = version | summary | version | {"versions": summary.get("versions") or _versions()}
     facts = {key: value for key, value in facts.items() if key != "vector"} | (
         {"vector": vector} if vector else {}

@@ -14,8 +14,9 @@ from fem_gelfand.plots.fields import Field, cuts, draw_view, shared_scale, views
 from fem_gelfand.plots.isosurfaces import Renderer
 from fem_gelfand.plots.layout import draw_layout
 from fem_gelfand.plots.panels import GAP, LEFT, PANEL, STEP, TOP, Scale, label, place
+from fem_gelfand.plots.profile import draw_profile
 from fem_gelfand.problem.coefficient import Coefficient
-from fem_gelfand.problem.result import Reconstruction, fit_in_words, fitted_instrument
+from fem_gelfand.problem.result import Reconstruction, features_in_words, fit_in_words, fitted_instrument
 
 BAR_ROOM = 0.55  # Inches.
 SYMBOLS = {"a": "a", "speed": "c", "diffusivity": "D"}
@@ -43,18 +44,15 @@ def result_figure(
     sections: list[float | None] = [*cuts(groups[0][-1], 3)] if solid else [None]
     solids, failure = views(groups[0], scales[0], renderer) if solid else ([], [])
 
-    # The resolution stands to the right of the fields.
-    *lefts, side = LEFT + np.cumsum([0, *(len(group) * STEP + BAR_ROOM for group in groups)])
-    rows, extras = len(sections) + solid, _extras(result)
-    boxes = _boxes(len(extras), side, rows, 0 if result.resolution is None else len(sections))
-    right = max(
-        [
-            side + PANEL if result.resolution is not None else side - STEP + PANEL,
-            *(x + w for x, _, w, _ in boxes),
-        ]
-    )
+    # The gauges stand to the right of the fields.
+    gauges, extras, rows = _gauges(result, groups), _extras(result, groups), len(sections) + solid
+    widths = [len(group) * STEP + BAR_ROOM for group in groups] + [STEP + BAR_ROOM] * len(gauges)
+    *lefts, end = LEFT + np.cumsum([0, *widths])
+    side = lefts[-1] if gauges else end
+    boxes = _boxes(len(extras), side, rows, len(sections) if gauges else 0)
+    right = max([side + PANEL if gauges else side - STEP + PANEL, *(x + w for x, _, w, _ in boxes)])
     height = max([TOP + rows * STEP, *(top + h + GAP for _, top, _, h in boxes)])
-    notes = [(text, "0.1") for text in fit_in_words(result)]
+    notes = [(text, "0.1") for text in (*fit_in_words(result), *features_in_words(result))]
     notes += [(text, "firebrick") for text in [*_warnings(result), *failure]]
     figure = panels.page(right + 0.85, height, notes)
 
@@ -63,20 +61,17 @@ def result_figure(
     for row, x2 in enumerate(sections):
         top = TOP + (row + solid) * STEP + 0.1 * solid
         where = "" if x2 is None else f"x₂ = {x2:.4g}"
-        for fields, scale, left in zip(groups, scales, lefts, strict=True):
+        for fields, scale, left in zip(groups, scales, lefts, strict=False):
             for column, field in enumerate(fields):
                 axes, true = place(figure, left + column * STEP, top), fields[0].title == "Truth"
                 field.draw(axes, x2, scale, where or field.title, fields[0] if true else None)
             panels.draw_bar(figure, left + (len(fields) - 1) * STEP, top, scale, SYMBOLS[fields[0].name])
-        if result.resolution is not None:
-            blur = Field(
-                "Resolution length" + (where and f", {where}"), result.resolution, result.prism, result
+        for gauge, left in zip(gauges, lefts[len(groups) :], strict=True):
+            sizes = Scale.of(
+                [gauge.values[result.body.inside] if result.body else gauge.values], signed=False
             )
-            lengths = Scale.of(
-                [blur.values[result.body.inside] if result.body else blur.values], signed=False
-            )
-            blur.draw(place(figure, side, top), x2, lengths, blur.title)
-            panels.draw_bar(figure, side, top, lengths)
+            gauge.draw(place(figure, left, top), x2, sizes, gauge.title + (where and f", {where}"))
+            panels.draw_bar(figure, left, top, sizes)
     for draw, box in zip(extras, boxes, strict=True):
         draw(place(figure, *box))
     return figure
@@ -128,9 +123,27 @@ def _fields(result: Reconstruction, truth: Coefficient | None) -> list[Field]:
     return [*fields, Field("Stage 2: refinement", result.a, result.prism, result)]
 
 
-def _extras(result: Reconstruction) -> list[Callable[[Axes], None]]:
+def _gauges(result: Reconstruction, groups: list[list[Field]]) -> list[Field]:
+    """The maps that say how far to trust the images."""
+    names = [group[0].name for group in groups]
+    maps = {f"Standard deviation of {SYMBOLS[name]}": getattr(result, f"{name}_std") for name in names}
+    maps["Resolution length"] = result.resolution
+    return [Field(title, x, result.prism, result) for title, x in maps.items() if x is not None]
+
+
+def _extras(result: Reconstruction, groups: list[list[Field]]) -> list[Callable[[Axes], None]]:
     """What draws each of the small panels."""
     extras: list[Callable[[Axes], None]] = []
+    for *others, field in groups:
+        found = [x for x in result.summary.get("features") or () if x["image"] == field.name]
+        if found and field.name in result.errors:
+            errors = getattr(result, f"{field.name}_std"), result.errors[field.name].bounds
+            truth = next((x for x in others if x.title == "Truth"), None)
+            extras.append(
+                partial(
+                    draw_profile, field=field, std=errors[0], bounds=errors[1], feature=found[0], truth=truth
+                )
+            )
     if result.sources is not None and result.points is not None:
         places = result.prism, result.sources, result.points, result.body, result.summary.get("unused")
         extras.append(lambda axes: draw_layout(axes, *places))

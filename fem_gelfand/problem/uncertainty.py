@@ -7,6 +7,9 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 
+LEVEL = 0.9
+"""Of the intervals that a run reports."""
+
 
 @dataclass(frozen=True, eq=False)
 class Errors:
