@@ -119,12 +119,24 @@ class CarlemanLeastSquares:
         """J's Carleman-weighted integral, at the point last given to `assign`."""
         return self.norm.form
 
-    def solve(self, max_iterations: int = 1000, quiet: bool = False) -> Minimum:
-        """Minimise by BLMVM in the Gauss-Newton metric, from the start or from the last minimiser."""
+    def solve(self, max_iterations: int = 1000, continuation: int = 0, quiet: bool = False) -> Minimum:
+        """Minimise by BLMVM in the Gauss-Newton metric, from the start or from the last minimiser.
+
+        Args:
+            continuation: γ begins this many powers of 10 lower, and rises by one at a time. Under a large γ
+                a nonlinear equation makes J a narrow, bent valley, along which the minimiser crawls.
+        """
         check_count("max_iterations", max_iterations, 1)
+        check_count("continuation", continuation, 0)
         with library_call(self.comm), temporaries() as keep:
-            x = keep(self.vector(self.start))
+            x, strictness = keep(self.vector(self.start)), self.norm.strictness
             descent = Descent(self, x, "blmvm", max_iterations, Progress(self.comm, quiet))
+            try:
+                for power in range(-continuation, 0):
+                    self.norm.strictness = strictness * 10.0**power
+                    descent.settle(rounds=max_iterations)
+            finally:
+                self.norm.strictness = strictness
             converged = descent.settle(rounds=max_iterations, last=True)
             minimum = Minimum(converged, self.terms(x), descent.norms)
             self._given = self.fields(x)
