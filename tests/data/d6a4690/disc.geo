@@ -1,0 +1,2 @@
+SetFactory("OpenCASCADE");
+Disk(1) = {1.5, 1.5, 0, 0.75};
