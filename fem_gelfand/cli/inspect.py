@@ -20,6 +20,7 @@ from fem_gelfand.traces.noise import per_deviation
 from fem_gelfand.traces.roughness import estimate_noise
 from fem_gelfand.traces.screening import flat_faults
 from fem_gelfand.traces.wave.reading import read_wave
+from fem_gelfand.traces.wave.spectra import read_spectra
 
 LISTED = 30
 NEAR_ONE = (0.9, 1.1)
@@ -60,6 +61,12 @@ def run(arguments: Namespace, session: Session) -> int:
 
 def _by_frequency(data: Measurements, index: int, picture: Path | None) -> Lines:
     yield "noise", "not stated" if data.noise is None else f"stated {data.noise:.3g}"
+    if data.kind == "wave":
+        try:
+            remarks = read_spectra(data).warnings
+        except InputError as error:
+            remarks = (f"would refuse the record: {error}",)
+        yield from _listed("inversion", remarks)
     if picture:
         from fem_gelfand.plots.spectra import draw_spectra
 

@@ -30,7 +30,7 @@ FALSE_MINIMUM = 0.5
 
 def harmonic_parts(data: Measurements, request: Request, comm: MPI.Comm, progress: Progress) -> Parts:
     """Collective."""
-    spectra, dim = on_root(comm, lambda: read_spectra(data, request.band)), data.prism.dim
+    spectra, dim = on_root(comm, lambda: read_spectra(data, request.band, request.screen)), data.prism.dim
     wanted = min(round(PER_WAVELENGTH * spectra.wavelengths), limits.CELLS[dim])
     cells = request.cells(data.prism, wanted)
     images = wave_images(request.images or ("a",), spectra.unit, data.speed)

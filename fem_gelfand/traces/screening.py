@@ -104,8 +104,8 @@ def left_out(faults: dict[str, Array], held: int = 0, spikes: int = 0) -> Iterat
                 f"{count} of {measured.sum()} {key.title()} {things(words)} are dead or faulty and were left "
                 "out; see `inspect`."
             )
-    for source in np.flatnonzero((faults["dirichlet"] != "").all(1)):
-        yield f"Source {source + 1} has no usable curve, and was left out."
+        for source in np.flatnonzero((words != "").all(1) & (key == "dirichlet")):
+            yield f"Source {source + 1} has no usable curve, and was left out."
     if held:
         yield f"The recorder saturates or sticks: {held} samples repeat one value, and were left out."
     if spikes:

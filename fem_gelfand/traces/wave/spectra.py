@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fem_gelfand.base import limits
 from fem_gelfand.base.arrays import Array
@@ -13,6 +14,7 @@ from fem_gelfand.problem.incident import green
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.trace_fits import TraceFits
+from fem_gelfand.traces.screening import left_out
 
 MISTAKES = np.outer(10.0 ** np.arange(-15, 16), [1, 2 * np.pi, 1 / (2 * np.pi)]).ravel()
 """Factors by which a frequency in another unit is wrong."""
@@ -56,8 +58,8 @@ class Spectra:
         return []
 
 
-def read_spectra(data: Measurements, band: tuple[float, float] = (0, np.inf)) -> Spectra:
-    """The frequencies of `data` within a `band`."""
+def read_spectra(data: Measurements, band: tuple[float, float] = (0, np.inf), screen: bool = True) -> Spectra:
+    """The frequencies of `data` within a `band`; with `screen`, less their spikes."""
     length, origin, dim = data.prism.length, data.sources[0], data.prism.dim
     scale = data.amplitude * length ** (2 - dim) / data.speed**2
     runs = np.stack(
@@ -79,7 +81,10 @@ def read_spectra(data: Measurements, band: tuple[float, float] = (0, np.inf)) ->
     survey = Survey(data.prism.dimensionless(origin), *places, np.zeros(len(data.points), bool), pairs)
     distances = np.linalg.norm(survey.sources[:, None] - survey.points, axis=2)
     distances = np.where(measured.any(0), distances, distances.max())
-    omegas, warnings = 2 * np.pi * data.axis[kept] * length / data.speed, []
+    omegas = 2 * np.pi * data.axis[kept] * length / data.speed
+    spikes = screen & _spikes(abs(runs) * distances ** ((dim - 1) / 2), survey.points).any(0)
+    runs[:, spikes] = np.nan
+    warnings = list(left_out({}, spikes=int(spikes.sum())))
 
     factor = _likeliest_factor(runs[-1], dim, omegas, distances)
     _check_unit(abs(factor), omegas[-1] / (2 * np.pi), dim)
@@ -102,6 +107,19 @@ def read_spectra(data: Measurements, band: tuple[float, float] = (0, np.inf)) ->
         tuple(warnings),
         {"amplitude": data.amplitude, "speed": data.speed, "noise": data.noise, "noise_floor": None},
     )
+
+
+def _spikes(sizes: Array, points: Array) -> Array:
+    """Marks the `sizes` (..., S, P) that exceed twice the sum of their neighbours' and a typical source's peak.
+
+    A wave may be focused on one sensor, but then other sources' waves are focused too.
+    """
+    counts = np.isfinite(sizes).sum(-1, keepdims=True)
+    sizes = sizes / np.take_along_axis(np.sort(sizes), counts // 2, -1)  # Each source has its own gain.
+    peaks = np.sort(np.fmax.reduce(sizes, -1))[..., None]
+    typical = np.take_along_axis(peaks, (np.isfinite(peaks).sum(-2, keepdims=True) - 1) // 2, -2)
+    nearest = KDTree(points).query(points, range(2, 2 * points.shape[1] + 1))[1].clip(max=len(points) - 1)
+    return sizes > 2 * (np.fmax.reduce(sizes[..., nearest], -1) + typical)
 
 
 def _likeliest_factor(values: Array, dim: int, omegas: Array, distances: Array) -> float:
