@@ -4,6 +4,7 @@ import numpy as np
 from scipy.special import eval_legendre, ive, kv, kve
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.problem.incident import incident_traces
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.prism import Prism
 
@@ -58,6 +59,21 @@ def ball_spectra(
         dirichlet=direct + scattered,
         reference=direct,
         frequencies=frequencies,
+    )
+
+
+def cylinder_record(
+    centre: Array, radius: float, speed: float, width: float, sources: int, sensors: int
+) -> Measurements:
+    """The traces of a cylinder in the prism (-0.5, 0.5)², on circles around it, with 1% noise."""
+    turns = (np.exp(2j * np.pi * (np.arange(n) + x) / n) for n, x in ((sources, 0.3), (sensors, 0)))
+    source, points = (r * np.c_[z.real, z.imag] for r, z in zip((1.1, 0.8), turns, strict=True))
+    times = np.arange(width / 4, 4.5, width / 4)
+    u = ball_traces(source - centre, points - centre, times, width, radius, speed)
+    u += [incident_traces(points - x, times, width) for x in source]
+    u *= 1 + 0.01 * np.random.default_rng(0).uniform(-1, 1, u.shape)
+    return Measurements(
+        "wave", [-0.5] * 2, [0.5] * 2, source, points, times, u, noise=0.01, pulse_width=width
     )
 
 

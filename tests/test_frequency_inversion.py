@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 from functools import cache
+from runpy import run_path
 
 import numpy as np
 import pytest
-from ranks import on_ranks
+from ranks import ROOT, on_ranks
 
 import fem_gelfand as fg
 from benchmarks.series import ball_cells, ball_spectra
@@ -84,6 +85,38 @@ def test_the_other_sign_of_the_phase_is_read_with_a_warning():
     found = read_spectra(replace(data, dirichlet=data.dirichlet.conj(), reference=data.reference.conj()))
     np.testing.assert_equal(found.values, read_spectra(data).values)
     assert "phase convention" in found.warnings[0]
+
+
+@pytest.mark.parametrize("key", ["dirichlet", "reference"])
+def test_a_spike_is_left_out_unless_the_screening_is_off(key):
+    data = record()
+    values = getattr(data, key).copy()
+    values[2, 1, np.isfinite(values[2, 1]).argmax()] *= 30
+    found, kept = (read_spectra(replace(data, **{key: values}), screen=x) for x in (True, False))
+    assert "spikes" in found.warnings[0] and not kept.warnings
+    assert np.isnan(found.values).sum() == np.isnan(kept.values).sum() + 1
+
+
+def test_inspect_names_the_wrong_unit(tmp_path, capsys):
+    replace(record(), frequencies=1e3 * record().frequencies).save(tmp_path / "data.csv")
+    assert main(["inspect", str(tmp_path / "data.csv"), "--no-picture"]) == 0
+    assert "1000 times too high" in capsys.readouterr().out
+
+
+def test_the_fresnel_demo_reads_the_authors_layout_with_or_without_a_header(tmp_path):
+    demo = run_path(str(ROOT / "demos" / "fresnel.py"))
+    rows = [f"{s} {p} {f} {s} {p}e-001 {f} -1" for s in (1, 2, 3, 4) for p in (19, 61) for f in (2.0, 3.0)]
+    (plain := tmp_path / "dielTM.txt").write_text("\n".join(rows))
+    (headed := tmp_path / "headTM.txt").write_text("\r\n".join(["# A target", "in 2 lines", "", *rows, ""]))
+    for data in map(demo["record"], (plain, headed)):
+        assert np.isfinite(data.dirichlet).sum() == len(rows) and data.frequencies.tolist() == [2, 3]
+        assert (data.dirichlet[3, 1, 18], data.reference[3, 1, 18]) == (4 + 1.9j, 3 - 1j)
+        np.testing.assert_allclose([data.source[3], data.points[18]], [[0, -720], [0, 760]], atol=1e-9)
+    demo["draw"]({"twodielTM": replace(solved(), speed=300 * solved().speed)}, tmp_path / "picture.png")
+    assert (tmp_path / "picture.png").stat().st_size
+    plain.write_text("\n".join(rows)[:-5])
+    with pytest.raises(fg.InputError, match="Line 16 does not hold seven numbers"):
+        demo["record"](plain)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks.reference import measure, score, truth
+from benchmarks.series import ball_cells, cylinder_record
 from fem_gelfand.problem.prism import grid_points
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.simulation.wave import wave_traces
@@ -97,3 +98,21 @@ def test_a_negative_ball_is_recovered_in_space():
     assert score(true, result.axes, result.a_convex).error < 0.9
     assert score(true, result.axes, result.a).error < 0.55
     assert result.a.mean() == pytest.approx(true.a.mean(), rel=0.03)
+
+
+@pytest.mark.parametrize("speed", [0.8, 1.25])
+def test_a_cylinder_of_another_speed_is_not_taken_for_the_instrument(speed):
+    centre = np.array([0.1, -0.05])
+    result = invert(cylinder_record(centre, 0.25, speed, 0.08, 3, 12), 14, images=("speed",))
+    true = (speed**-2 - 1) * ball_cells(result.prism, (14, 14), centre, 0.25)
+    assert np.linalg.norm(result.speed**-2 - 1 - true) < 0.25 * np.linalg.norm(true)
+    assert result.converged and not result.warnings
+    assert "constant speed" in result.summary["convexification"]["skipped"]
+
+
+def test_a_contrast_of_speed_that_is_fitted_as_a_suggests_the_speed():
+    data = cylinder_record(np.zeros(2), 0.25, 0.9, 0.08, 2, 12)
+    result = fg.invert(
+        data, start=np.zeros((8, 8)), refinement=fg.Refinement(cells=8, max_steps=3), quiet=True
+    )
+    assert "--images speed" in result.warnings[-1]

@@ -24,8 +24,11 @@ PER_WAVELENGTH = 8
 """Cells and nodes to the shortest wavelength around the prism. They still resolve half that speed."""
 RISE = 2.0
 """Of the top frequency from band to band: a phase that is fitted to a quarter turn then skips no cycle."""
-FALSE_MINIMUM = 0.5
-"""The share of the scattered wave that a fit may leave unexplained."""
+POOR, FALSE_MINIMUM = 0.5, 0.15
+"""The shares of the scattered wave that a fit may leave unexplained: in all, and at its best frequency.
+
+A laboratory's errors spoil some frequencies, and a false minimum spoils all.
+"""
 
 
 def harmonic_parts(data: Measurements, request: Request, comm: MPI.Comm, progress: Progress) -> Parts:
@@ -110,7 +113,8 @@ class _Bands:
 
 
 def _poor_fit(spectra: Spectra, shares: Array, only_a: bool) -> list[str]:
-    if (share := float(np.sqrt(np.mean(shares**2)))) <= FALSE_MINIMUM:
+    share, can_skip = float(np.sqrt(np.mean(shares**2))), spectra.omegas[0] > 2 * np.pi
+    if share <= POOR and not (can_skip and shares.min() > FALSE_MINIMUM):
         return []
     text = f"The fit leaves {share:.0%} of the scattered wave unexplained, so do not trust the picture. "
     if only_a and len(shares) > 1:

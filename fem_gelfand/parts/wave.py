@@ -1,5 +1,6 @@
 """The parts of a wave record: bands of rising frequency, in windows of rising length."""
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -10,12 +11,14 @@ from fem_gelfand.forward.model import Model
 from fem_gelfand.forward.wave import WaveModel
 from fem_gelfand.inference.stage import Band
 from fem_gelfand.parts.parts import Parts, Request
-from fem_gelfand.parts.wave_images import wave_images
+from fem_gelfand.parts.wave_images import IS_IT_SPEED, wave_images
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
+from fem_gelfand.problem.result import Reconstruction
 from fem_gelfand.runtime.parallel import on_root
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.wave.band import observe
+from fem_gelfand.traces.wave.curves import Options
 from fem_gelfand.traces.wave.reading import WaveRecord, read_wave
 
 LOWEST, FIRST, HIGHEST = 10.0, {2: 14.0, 3: 10.0}, {2: 48.0, 3: 16.0}
@@ -27,7 +30,8 @@ def wave_parts(data: Measurements, request: Request, comm: MPI.Comm, progress: P
     if request.band[0]:
         raise InputError("The band of a record in time begins at 0. Give its top alone.")
     cells, names = request.cells(data.prism), request.images or ("a",)
-    record = on_root(comm, lambda: read_wave(data, request.fit_amplitude, request.first_time))
+    options = Options(request.fit_amplitude, request.first_time, request.screen, "speed" in names)
+    record = on_root(comm, lambda: read_wave(data, options))
     bands = _bands(record, cells, names, request.band[1], comm, progress)
     return Parts(
         record,
@@ -36,7 +40,13 @@ def wave_parts(data: Measurements, request: Request, comm: MPI.Comm, progress: P
         bands[-1:] if request.all_at_once else bands,
         "`speed` or the pulse",
         no_convexification=record.no_stage_1,
+        finish=_suggesting_the_speed,
     )
+
+
+def _suggesting_the_speed(result: Reconstruction) -> Reconstruction:
+    is_poor = result.speed is None and any("do not trust the picture" in text for text in result.warnings)
+    return replace(result, warnings=(*result.warnings, IS_IT_SPEED)) if is_poor else result
 
 
 def _bands(

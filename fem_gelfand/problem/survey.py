@@ -48,6 +48,18 @@ class Survey:
             "sensors": absent(points, self.points[sensor[~self.slopes[sensor]]]),
         }
 
+    def chords(self) -> Array:
+        """(curves,): the length within the prism of each straight ray."""
+        offsets, sources = self.offsets(), self.sources[self.pairs[:, 0]]
+        faces = np.array([self.prism.lower - sources, self.prism.upper - sources])
+        shares = (faces / np.where(offsets == 0, 1e-100, offsets)).clip(0, 1)
+        return (shares.max(0).min(1) - shares.min(0).max(1)).clip(0) * np.linalg.norm(offsets, axis=1)
+
+    def earliest(self) -> Array:
+        """(curves,): the shortest way to the prism and on from it, which no speed within it can shorten."""
+        distances = [self.prism.distance(x).clip(0) for x in (self.sources, self.points)]
+        return distances[0][self.pairs[:, 0]] + distances[1][self.pairs[:, 1]]
+
     def offsets(self) -> Array:
         """(curves, n): from each curve's source to its sensor."""
         return self.points[self.pairs[:, 1]] - self.sources[self.pairs[:, 0]]

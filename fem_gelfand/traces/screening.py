@@ -61,13 +61,16 @@ def ceilings(values: Array) -> Array:
     )
 
 
-def stuck(values: Array) -> Array:
-    """Marks the runs of one value in (curves, M) that are too long for chance, but for zeros and the first.
+def stuck(values: Array, zeros: bool = False) -> Array:
+    """Marks the runs of one value in (curves, M) that are too long for chance, but for the first.
 
     A recorder that rounds repeats a value by chance, if its neighbours are within a few quanta.
+
+    Args:
+        zeros: Whether runs of 0 count too. Where photons are counted, they are common.
     """
     found, same = np.zeros(values.shape, bool), values[:, 1:] == values[:, :-1]
-    same &= (values[:, 1:] != 0) & ~np.logical_and.accumulate(same, 1)
+    same &= (zeros | (values[:, 1:] != 0)) & ~np.logical_and.accumulate(same, 1)
     suspects = np.flatnonzero((same[:, 1:] & same[:, :-1]).any(1))
     some, edges = values[suspects], np.diff(same[suspects].astype(np.int8), prepend=0, append=0)
     (curve, first), last = np.nonzero(edges > 0), np.nonzero(edges < 0)[1]

@@ -9,8 +9,10 @@ from mpi4py import MPI
 from scipy.interpolate import CubicSpline
 from scipy.ndimage import gaussian_filter1d
 
+import fem_gelfand as fg
 from benchmarks.instruments import record
 from benchmarks.reference import measure, truth
+from benchmarks.series import ball_cells
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.forward.wave import WaveModel
 from fem_gelfand.inference.whitening import Whitening
@@ -18,6 +20,7 @@ from fem_gelfand.problem.incident import incident_traces
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.traces.piecewise import Piecewise
 from fem_gelfand.traces.wave.band import observe, windows
+from fem_gelfand.traces.wave.curves import Options
 from fem_gelfand.traces.wave.reading import read_wave
 from fem_gelfand.traces.wave.record import scattered_record
 
@@ -71,7 +74,7 @@ def holed():
 
 def misfits(data, name="A2_wave", **options):
     """χ² of the low band with the instrument's unknowns free, at the true a and at 0.8 of it; the record."""
-    found = scattered_record(data, **options)
+    found = scattered_record(data, Options(**options))
     band, observations = observe(found, (spans := windows(found)), 12.0, spans.lengths[-1])
     model, whitening = WaveModel(found.survey, band, (30, 30), MPI.COMM_SELF), Whitening(observations, {})
     model.tolerance, a = 1e-6, truth(name).a.reshape(30, 4, 30, 4).mean((1, 3))
@@ -182,7 +185,42 @@ def test_broken_curves_are_named_and_the_rest_kept():
     right, _, found = misfits(having(u))
     faults = {i: words for i, words in enumerate(found.faults["dirichlet"][0]) if words}
     assert list(faults) == [0, 5, 9, 12] and "wrong sign" in faults[9]
-    assert right < 1.5 and any("110 samples of 2 curves are stuck" in text for text in found.warnings)
+    assert right < 1.5 and any("110 samples repeat" in text for text in found.warnings)
+
+
+def test_without_screening_only_empty_curves_are_left_out():
+    u = noisy().clip(max=0.25)
+    u[:, 0], u[:, 9], u[:, 12], u[600, 20] = 0, -u[:, 9], normal(0.05, 1000), 5
+    screened, kept = (scattered_record(having(u), Options(screen=x)) for x in (True, False))
+    assert len(screened.survey.pairs) == 35 and abs(screened.values).max() < 1
+    assert len(kept.survey.pairs) == 37 and abs(kept.values).max() > 4
+
+
+def test_sensors_in_a_deep_shadow_are_sound_and_a_dead_one_there_is_not():
+    prism = clean().prism
+    a = -300 * ball_cells(prism, (60, 60), np.full(2, 1.5), 0.35)
+    disc, layout = (
+        fg.Coefficient(a, prism.lower, prism.upper),
+        {"points": clean().points, "times": TIMES[1::2]},
+    )
+    data = fg.simulate(disc, kind="wave", noise=0.01, pulse_width=0.05, quiet=True, **layout)
+    found = scattered_record(data)
+    assert not found.warnings and found.calibration.width == 1
+    assert abs(found.calibration.gains.values).max() < 0.03
+    u, behind = data.dirichlet + normal(1e-4, (500, 38)), data.points.sum(1).argmax()
+    u[:, behind] -= data.dirichlet[:, behind]
+    assert np.flatnonzero(scattered_record(replace(data, dirichlet=u)).faults["dirichlet"]).tolist() == [
+        behind
+    ]
+
+
+@pytest.mark.parametrize("level", [3e-4, 2e-3, 0.02])
+def test_unstated_noise_is_found_over_an_offset(level):
+    u = (clean().dirichlet + 0.003 + normal(5e-4)) * (
+        1 + level * np.random.default_rng(0).uniform(-1, 1, (1000, 38))
+    )
+    found = scattered_record(having(u, noise=None))
+    assert found.noise.relative == pytest.approx(level / 3**0.5, rel=0.1) and not found.warnings
 
 
 def test_a_recorder_that_rounds_is_not_stuck():

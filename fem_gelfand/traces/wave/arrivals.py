@@ -1,22 +1,24 @@
 """What the first arrivals tell of the instrument: strengths, gains, delays, offsets and the speed.
 
 A curve is gain U0(t - delay) + offset + S. The scattered wave S starts from nothing at the front, as U0
-convolved with an unknown function, so the front fixes gain and delay whatever a is. Only what stands
-clear of its error is taken out here. Stage 2 fits the small remainder, in which the data are linear.
+convolved with an unknown function, so the front fixes gain and delay whatever a is, unless it lies in a deep
+shadow. The mixed model pools the fronts, and what it admits is taken out here. Stage 2 fits the small
+remainder, in which the data are linear.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import chdtri, ndtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.base.significance import FALSE_ALARMS
+from fem_gelfand.base.significance import normal_limit
+from fem_gelfand.problem.observations import Nuisance
+from fem_gelfand.traces.mixed_model import MixedModel
 from fem_gelfand.traces.noise_law import MEDIAN_OF_NORMAL, column_medians
 from fem_gelfand.traces.wave.curves import Curves
 from fem_gelfand.traces.wave.noise import with_slow_floor
 
-SIGNIFICANT = float(-ndtri(FALSE_ALARMS / 2))
+SIGNIFICANT = normal_limit()
 SHAPE_ERROR = 1e-3
 """Of the direct wave's peak: no pulse is known better, so the front's faint foot earns no weight."""
 SAMPLES, STEPS = 48, 7
@@ -24,6 +26,12 @@ SAMPLES, STEPS = 48, 7
 FAINTEST_GAIN = 0.02
 MEDIAN_ERROR = 2.9
 """Over √n: the relative error of a median over curves of the median square of their samples, n in all."""
+REFRACTION = 0.5
+"""To a length of ray in the prism: about how far an unknown speed moves a front's time and log of gain."""
+KNOWN_NOISE = 10**18
+"""As the mixed model's count of numbers, this keeps it from taking a family's scatter for noise."""
+NEIGHBOURS = 9
+"""The median of so many picks stands for one that is unclear."""
 FASTEST = 10.0
 """The most by which the fitted speed may exceed the stated one."""
 
@@ -103,26 +111,31 @@ def calibrate(curves: Curves, free_strength: bool) -> tuple[Curves, Calibration]
     Args:
         free_strength: Whether the stated amplitude counts for nothing.
     """
-    survey, r, onsets = curves.survey, curves.direct.distances, curves.arrivals("first")
+    survey, r, onsets = curves.survey, curves.direct.distances, curves.onsets()
     delays = _picks(curves, _rough_offsets(curves))
     curves = with_slow_floor(curves, onsets + delays - curves.width)
-    offsets = _offsets(curves, onsets + delays - curves.width)
+    offsets = _offsets(curves, until := onsets + delays - curves.width)
     (gains, delays), noise, bias, most, quality = _fronts(curves, offsets.values, delays)
+    bias += curves.options.refracting * (REFRACTION * survey.chords()) ** 2
 
     own = survey.pairs[:, :1] == np.arange(len(survey.sources))
     heard = np.isfinite(noise[0])
     typical = np.nan_to_num(column_medians(np.where(own & heard[:, None], gains[:, None], np.nan)), nan=1)
     typical[typical == 0] = 1
-    unheard = np.where(heard, gains / (own @ typical) < FAINTEST_GAIN, most < abs(own @ typical) / 2)
-    noise[:, unheard] = np.inf
+    # A shadow may hide the front, but waves still come round it.
+    silent = _silent(curves, offsets.values, until, FAINTEST_GAIN * abs(own @ typical))
+    faint = heard & (gains / (own @ typical) < FAINTEST_GAIN)
+    inverted = faint & (noise[0] + bias[0] < (gains / (own @ typical) / SIGNIFICANT) ** 2)
+    unheard = inverted | silent & (faint | (most < abs(own @ typical) / 2))
+    noise[:, faint | unheard] = np.inf
 
-    line = np.c_[np.ones_like(r), r]
+    line = {"delay": np.ones((len(r), 1)), "slowness": r[:, None]}
     (delay, slowness), own_delays = _pooled(delays, noise[1], bias[1], line, False)
     speed = FASTEST if 1 + slowness <= 1 / FASTEST else 1 / (1 + slowness)
     # A faster wave is also fainter.
     gains = gains * speed ** ((survey.prism.dim + 1) / 2 + curves.slopes)
     logs = np.log(abs(gains).clip(1e-300))
-    strengths, own_gains = _pooled(logs, noise[0], bias[0], own.astype(float), free_strength)
+    strengths, own_gains = _pooled(logs, noise[0], bias[0], {"strengths": 1.0 * own}, free_strength)
     strengths = np.sign(typical) * np.exp(strengths)
     return curves, Calibration(
         strengths,
@@ -145,7 +158,8 @@ def front_quality(curves: Curves) -> Quality:
 
 def _rough_offsets(curves: Curves) -> Array:
     """The levels before a wave of twice the stated speed could arrive."""
-    return _offsets(curves, curves.arrivals("first") - curves.direct.distances / 2).values
+    early = curves.arrivals("first") - curves.direct.distances / 2
+    return _offsets(curves, np.minimum(curves.onsets(), early)).values
 
 
 def _offsets(curves: Curves, until: Array) -> Family:
@@ -156,7 +170,17 @@ def _offsets(curves: Curves, until: Array) -> Family:
     # The median of n samples has π/2 times the variance of their mean.
     variance = np.pi / 2 * (curves.floor**2 + (curves.noise * levels) ** 2) / counts.clip(1)
     variance += (1e-6 * np.median(curves.peaks())) ** 2 + 1e-300
-    return _own(np.nan_to_num(levels), np.where(counts >= 3, variance, np.inf))
+    return _pooled(np.nan_to_num(levels), np.where(counts >= 3, variance, np.inf), 0 * variance, {}, False)[1]
+
+
+def _silent(curves: Curves, offsets: Array, until: Array, faintest: Array) -> Array:
+    """Which curves never rise above their unrest before a time of their own, and the `faintest` gain."""
+    sizes = np.nan_to_num(abs(curves.values - offsets))
+    # The least of three successive samples is no spike.
+    sizes = np.minimum(sizes[1:-1], np.minimum(sizes[:-2], sizes[2:]))
+    unrest = np.where(curves.times[1:-1, None] < until, sizes, 0).max(0, initial=0)
+    least = np.maximum(SIGNIFICANT * np.maximum(unrest, curves.floor), faintest * curves.direct.peaks)
+    return sizes.max(0, initial=0) <= least
 
 
 def _picks(curves: Curves, offsets: Array) -> Array:
@@ -182,8 +206,9 @@ def _picks(curves: Curves, offsets: Array) -> Array:
     delays, best = grid[shares.argmax(0)] - taps[0] - peaks, shares.max(0)
     if not (clear := best > max(0.5, 0.7 * np.median(best))).any():
         return np.zeros(len(r))
-    line = np.c_[np.ones_like(r), r]
-    shared = line @ _pooled(delays, np.where(clear, step**2, np.inf), np.full(len(r), 0.0), line, False)[0]
+    ordered, count = np.flatnonzero(clear)[r[clear].argsort()], min(NEIGHBOURS, clear.sum())
+    first = (np.searchsorted(r[ordered], r) - count // 2).clip(0, len(ordered) - count)
+    shared = np.median(delays[ordered[first[:, None] + np.arange(count)]], 1)
     return np.where(clear & (abs(delays - shared) > step), delays, shared)
 
 
@@ -237,9 +262,12 @@ def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array
             fit = (covariance @ (weighted @ target[..., None]))[..., 0]
             squares = weights * (target - (basis @ fit[..., None])[..., 0]) ** 2
             errors = np.diagonal(covariance, 0, 1, 2)
+            # In a deep shadow, most samples of a front lie far off any fit.
+            limit = normal_limit(count) ** 2 * max(np.median(misfit[judged]) if judged.any() else 1, 1)
+            lit = judged & (misfit * MEDIAN_OF_NORMAL**2 < limit)
             # MacKay's update, towards the size that has the most evidence.
-            determined = np.bincount(kinds, (1 - errors[judged, 2:] / scattering**2).sum(0))
-            powers = np.bincount(kinds, (fit[judged, 2:] ** 2).sum(0))
+            determined = np.bincount(kinds, (1 - errors[lit, 2:] / scattering**2).sum(0))
+            powers = np.bincount(kinds, (fit[lit, 2:] ** 2).sum(0))
             scattering = np.sqrt((powers + 0.01) / (determined + 1))[kinds]
         clear = judged & (errors[:, 0] < 0.2**2)
         moved = np.where(clear, fit[:, 1] / np.where(abs(fit[:, 0]) > 0.1, fit[:, 0], np.inf), 0).clip(-1, 1)
@@ -256,8 +284,8 @@ def _fronts(curves: Curves, offsets: Array, delays: Array) -> tuple[Array, Array
     rest = values - sizes * (basis @ fit[..., None])[..., 0].T
     logdet = np.linalg.slogdet(normal)[1] - np.linalg.slogdet(normal[:, :2, :2])[1]
     occam = logdet + 2 * np.log(scattering).sum() + ((fit[:, 2:] / scattering) ** 2).sum(1)
-    quality = _quality(curves, values, np.where(valid & judged, rest, np.nan), occam)
-    return np.array([fit[:, 0] * sizes, delays]), np.where(clear, noise, np.inf), bias, most, quality
+    quality = _quality(curves, values, np.where(valid & lit, rest, np.nan), occam)
+    return np.array([fit[:, 0] * sizes, delays]), np.where(clear & lit, noise, np.inf), bias, most, quality
 
 
 def _quality(curves: Curves, values: Array, rest: Array, occam: Array) -> Quality:
@@ -276,41 +304,31 @@ def _quality(curves: Curves, values: Array, rest: Array, occam: Array) -> Qualit
     return Quality(misfit, float(cost), int(counts.sum()))
 
 
-def _pooled(values: Array, noise: Array, bias: Array, design: Array, free: bool) -> tuple[Array, Family]:
-    """Split `values` into shared parts, which multiply the columns of `design`, and the curves' own.
+def _pooled(
+    values: Array, noise: Array, bias: Array, designs: dict[str, Array], free: bool
+) -> tuple[Array, Family]:
+    """Split `values` into shared parts, which multiply the columns of the `designs`, and the curves' own.
 
-    A shared part is 0 unless it is significant or `free`. Of the two variances, `bias` does not average out.
+    A family is 0 unless the evidence admits it, or it is shared and `free`. Of the two variances, `bias`
+    does not average out: it may mimic any shared part.
     """
-    known = np.isfinite(noise)
-    y, variance, columns = values[known], (noise + bias)[known], design[known]
-    shared, kept = np.zeros(design.shape[1]), np.flatnonzero(columns.any(0))
-    while len(kept):
-        x, rest = columns[:, kept], np.zeros(len(y))
-        for _ in range(6):
-            spread = max((np.median(abs(rest)) / MEDIAN_OF_NORMAL) ** 2 - np.median(variance), 0)
-            weights = 1 / (variance + spread + rest**2 / 4)
-            normal = (x.T * weights) @ x
-            covariance = np.linalg.inv(normal + 1e-12 * np.diag(normal.diagonal()))
-            estimator = covariance @ (x.T * weights)
-            found = estimator @ y
-            rest = y - x @ found
-        scores = abs(found) / np.sqrt(covariance.diagonal() + (abs(estimator) @ np.sqrt(bias[known])) ** 2)
-        if free or scores.min() > SIGNIFICANT:
-            shared[kept] = found
-            break
-        kept = np.delete(kept, scores.argmin())
-    return shared, _own(values - design @ shared, noise + bias)
-
-
-def _own(values: Array, variance: Array) -> Family:
-    """Values that scatter more than their errors explain, shrunk towards 0 by the share that is error."""
-    known = np.isfinite(variance)
-    squares, count = float((values[known] ** 2 / variance[known]).sum()), int(known.sum())
+    known, columns = np.isfinite(noise), np.hstack([np.zeros((len(values), 0)), *designs.values()])
+    own = np.zeros(len(values))
+    if not known.any():
+        return np.zeros(columns.shape[1]), Family(own, 0.0)
     # The errors are themselves estimates, and those of a robust fit fall a quarter short.
-    if not count or squares < 1.5 * chdtri(count, FALSE_ALARMS):
-        return Family(np.zeros(len(values)), 0.0)
-    spread = (squares - count) / (1 / variance[known]).sum()
-    shares = np.where(known, spread / (spread + variance), 0)
-    return Family(
-        np.where(known, values, 0) * shares, float(np.sqrt(np.median(shares[known] * variance[known])))
-    )
+    weights = (1.5 * (noise + bias)[known, None]) ** -0.5
+
+    def shared(name: str, design: Array, least: float) -> Nuisance:
+        return Nuisance(
+            name, (weights * design[known])[:, None], np.zeros(len(weights), int), least_std=least
+        )
+
+    families = [Nuisance("own", weights), *(shared(*x, np.inf if free else 0.0) for x in designs.items())]
+    if designs:
+        signs = np.c_[columns != 0, np.sign(columns - columns[known].mean(0)) * (columns != 0)]
+        families.append(shared("bias", np.sqrt(bias)[:, None] * signs, 1.0))
+    fit = MixedModel(families, weights * values[known, None], KNOWN_NOISE).select({}, fixed=["bias"]).fit
+    own[known], std = fit.mean("own"), fit.stds["own"]
+    error = float(np.median(std / np.hypot(1, std * weights)))
+    return np.concatenate([[], *map(fit.mean, designs)]), Family(own, error)

@@ -56,7 +56,7 @@ def windows(record: Record) -> Windows:
     source, sensor = survey.pairs.T
     farthest = np.linalg.norm(np.maximum(survey.sources - prism.lower, prism.upper - survey.sources), axis=1)
     crossing = (farthest - prism.distance(survey.sources)).max() + np.linalg.norm(prism.sides)
-    opening = _earliest(survey) + _firsts(record)[source]
+    opening = survey.earliest() + _firsts(record)[source]
     longest = crossing + TAIL + max(pulse.end - pulse.first for pulse in record.pulses)
     length = float(min(longest, record.end - opening.min()))
 
@@ -102,7 +102,7 @@ def observe(record: Record, windows: Windows, top: float, length: float) -> tupl
     pairs, curve = np.unique(pairs, axis=0, return_inverse=True)
     mean, source = _means(curve.ravel(), np.arange(len(curve)), len(curve)), pairs[:, 0]
     starts = np.full(len(pairs), np.inf)
-    np.minimum.at(starts, curve.ravel(), _earliest(survey))
+    np.minimum.at(starts, curve.ravel(), survey.earliest())
     opening = _index(record, starts + _firsts(record)[source]) - early
 
     sizes = windows.sizes[:, : len(tau) - early]
@@ -182,12 +182,6 @@ def _clusters(points: Array, most: int) -> Array:
 def _means(labels: Array, members: Array, count: int) -> sparse.csr_array:
     sizes = np.bincount(labels)
     return sparse.csr_array((1 / sizes[labels], (labels, members)), (len(sizes), count))
-
-
-def _earliest(survey: Survey) -> Array:
-    """(curves,): no wave is faster by way of the prism."""
-    distances = [survey.prism.distance(x).clip(0) for x in (survey.sources, survey.points)]
-    return distances[0][survey.pairs[:, 0]] + distances[1][survey.pairs[:, 1]]
 
 
 def _firsts(record: Record) -> Array:

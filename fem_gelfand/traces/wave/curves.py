@@ -17,6 +17,23 @@ from fem_gelfand.traces.wave.pulse import DirectWave, Pulse, pulses_of
 WIDEST = 0.6
 
 
+@dataclass(frozen=True)
+class Options:
+    """How to read a record.
+
+    Attributes:
+        fit_amplitude: Whether the stated amplitude counts for nothing.
+        first_time: Earlier samples are left out.
+        screen: Whether to leave out the curves and samples that look broken.
+        refracting: Whether the speed may vary in the prism, so that waves that cross it are early or late.
+    """
+
+    fit_amplitude: bool = False
+    first_time: float = 0.0
+    screen: bool = True
+    refracting: bool = False
+
+
 @dataclass(frozen=True, eq=False)
 class Curves:
     """M samples of each curve of `survey`.
@@ -40,6 +57,7 @@ class Curves:
     direct: DirectWave
     noise: Array
     floor: Array
+    options: Options
 
     @property
     def width(self) -> float:
@@ -55,8 +73,10 @@ class Curves:
         survey = replace(self.survey, pairs=self.survey.pairs[curves])
         direct = DirectWave(survey, self.pulses, self.times[-1])
         units, noise, floor = self.units[curves], self.noise[curves], self.floor[curves]
-        values = self.values[:, curves]
-        return Curves(survey, self.times, self.gates, values, None, units, self.pulses, direct, noise, floor)
+        runs = self.values[:, curves], None
+        return Curves(
+            survey, self.times, self.gates, *runs, units, self.pulses, direct, noise, floor, self.options
+        )
 
     def widened(self, factor: float) -> "Curves":
         """With pulses that are so many times as wide. Sources that share one go on sharing it."""
@@ -69,6 +89,11 @@ class Curves:
         times = np.array([getattr(pulse, moment) for pulse in self.pulses])
         return self.direct.distances + times[self.survey.pairs[:, 0]]
 
+    def onsets(self) -> Array:
+        """(curves,): until then each sensor is at rest."""
+        lead = (self.direct.distances - self.survey.earliest()).clip(0)
+        return self.arrivals("first") - self.options.refracting * lead
+
     def peaks(self) -> Array:
         """(curves,): their largest sizes. A strong a makes waves grow without end, which does not count."""
         sizes = np.nan_to_num(abs(self.values))
@@ -77,7 +102,7 @@ class Curves:
         return (sizes * (self.times[:, None] < self.arrivals("end") + 0.5)).max(0)
 
 
-def wave_curves(data: Measurements, pairs: Array, first_time: float) -> Curves:
+def wave_curves(data: Measurements, pairs: Array, options: Options) -> Curves:
     """The curves of some (source, sensor) `pairs`, as yet without noise. Neumann sensors count last."""
     length, origin, rate = data.prism.length, data.sources[0], data.speed / data.prism.length
     face = data.points[:0] if data.neumann_points is None else data.neumann_points
@@ -95,13 +120,13 @@ def wave_curves(data: Measurements, pairs: Array, first_time: float) -> Curves:
     farthest, peak = distances.max(), max(pulse.peak for pulse in pulses)
     # Later samples weigh less than exp(-16) in the transform at its latest time.
     latest = peak + np.sqrt(farthest**2 + 64 * latest_heat_time(farthest))
-    rows = np.flatnonzero((times <= latest) & (data.times >= (first_time or -np.inf)))
+    rows = np.flatnonzero((times <= latest) & (data.times >= (options.first_time or -np.inf)))
     if np.count_nonzero(times > peak + np.quantile(distances, 0.9)) < 2:
         raise too_short(data)
     if np.count_nonzero(times[rows] > peak + np.median(distances)) < 2:
         raise InputError(
-            f"The wave record has no samples from t = {max(first_time, 0):.3g} to {latest / rate:.3g}, while "
-            "the prism still answers. Check `speed`, `times` and the first time."
+            f"The wave record has no samples from t = {max(options.first_time, 0):.3g} to "
+            f"{latest / rate:.3g}, while the prism still answers. Check `speed`, `times` and the first time."
         )
 
     (source, sensor), slope = pairs.T, slopes[pairs[:, 1]]
@@ -119,7 +144,7 @@ def wave_curves(data: Measurements, pairs: Array, first_time: float) -> Curves:
     gates = None if data.gate is None else np.broadcast_to(data.gate, times.shape)[rows, None] * rate
     runs = samples("dirichlet", "neumann"), None if data.reference is None else samples("reference")
     direct, zeros = DirectWave(survey, pulses, times[rows[-1]]), np.zeros(len(pairs))
-    return Curves(survey, times[rows], gates, *runs, units, pulses, direct, zeros, zeros)
+    return Curves(survey, times[rows], gates, *runs, units, pulses, direct, zeros, zeros, options)
 
 
 def latest_heat_time(farthest: float) -> float:

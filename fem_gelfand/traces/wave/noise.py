@@ -3,13 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.special import ndtri
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.base.significance import FALSE_ALARMS
+from fem_gelfand.base.significance import normal_limit
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.traces.noise import contradiction, per_deviation
 from fem_gelfand.traces.noise_law import MEDIAN_OF_NORMAL, Noise, column_medians, fit_noise
+from fem_gelfand.traces.screening import ceilings, stuck
 from fem_gelfand.traces.wave.curves import Curves
 
 ORDER = 6
@@ -105,31 +105,12 @@ def with_slow_floor(curves: Curves, until: Array) -> Curves:
     return replace(curves, floor=floor)
 
 
-def held(values: Array) -> tuple[Array, Array]:
-    """Which samples (M, curves) lie on a rail of the recorder, and which are stuck at another value."""
-    railed, stuck = np.zeros((2, *values.shape), bool)
-    same = values[1:] == values[:-1]
-    high, low = np.fmax.reduce(values), np.fmin.reduce(values)
-    # A curve rests at its first value until the wave arrives.
+def held(values: Array) -> Array:
+    """Which samples (M, curves) lie on a rail of the recorder, or are stuck at another value."""
+    # Without noise a curve rests at its first value until the wave arrives, and that is no rail.
     start = values[np.isfinite(values).argmax(0), np.arange(values.shape[1])]
-    resting = np.logical_and.accumulate((values == start) | np.isnan(values))
-    for c in np.flatnonzero((same[1:] & same[:-1] & ~resting[2:]).any(0)):
-        trace, levels = values[:, c], np.unique(values[np.isfinite(values[:, c]), c])
-        edges = np.flatnonzero(np.r_[True, ~same[:, c], True])
-        first, stop = (x[(np.diff(edges) > 2) & ~resting[edges[:-1], c]] for x in (edges[:-1], edges[1:]))
-        value, gaps = trace[first], np.r_[np.inf, np.diff(levels), np.inf]
-        place = np.searchsorted(levels, value)
-        quantum = np.minimum(gaps[place], gaps[place + 1])
-        jump = np.fmax(abs(trace[first - 1] - value), abs(trace[stop.clip(max=len(trace) - 1)] - value))
-        # A recorder that rounds repeats a value by chance, if its neighbours are within a few quanta.
-        chance = (3 * quantum / np.fmax(jump, 3 * quantum)) ** (stop - first - 1)
-        unlikely = (chance < FALSE_ALARMS / values.size) & (jump > 1e-6 * (high[c] - low[c]))
-        rail = ((value == high[c]) | (value == low[c])) & (abs(value - start[c]) > 0.01 * (high[c] - low[c]))
-        railed[:, c] = np.isin(trace, value[rail])
-        for i, j in zip(first[unlikely & ~rail], stop[unlikely & ~rail], strict=True):
-            stuck[i:j, c] = True
-    # A curve that only touches a rail does not show it.
-    return railed | np.isin(values, np.unique(values[railed])), stuck
+    moving = np.where(values == start, np.nan, values).T
+    return (values == ceilings(moving)) | (values == -ceilings(-moving)) | stuck(values.T, zeros=True).T
 
 
 def spikes(curves: Curves, rest: Array, variance: Array) -> Array:
@@ -138,7 +119,7 @@ def spikes(curves: Curves, rest: Array, variance: Array) -> Array:
     direct = curves.values - rest
     sharp = np.nan_to_num(np.diff(direct, 2, 0, direct[:1], direct[-1:]))
     least = (0.03 * sharp) ** 2 + (1e-4 * curves.direct.peaks) ** 2
-    variance, limit = variance + least, -ndtri(FALSE_ALARMS / (2 * rest.size))
+    variance, limit = variance + least, normal_limit(rest.size)
     # Only a sample that fails the test against one of its neighbours, or has a gap for it, can be a spike.
     jumps = ~(np.diff(rest, axis=0) ** 2 <= limit**2 / 2 * np.minimum(variance[1:], variance[:-1]))
     suspect = np.pad(jumps, ((1, 0), (0, 0)), "edge") | np.pad(jumps, ((0, 1), (0, 0)), "edge")

@@ -74,7 +74,7 @@ def wave_terms(
         ),
         own(
             "darks",
-            tested(ages > 0) / unit,
+            tested(record.times[:, None] > record.onsets) / unit,
             offsets.values * record.units,
             offsets.error * unit,
             np.inf,

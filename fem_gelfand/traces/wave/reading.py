@@ -11,6 +11,7 @@ from fem_gelfand.problem.trace_fits import TraceFits
 from fem_gelfand.traces.heat.read import read_heat
 from fem_gelfand.traces.noise import per_deviation
 from fem_gelfand.traces.wave.band import Windows, windows
+from fem_gelfand.traces.wave.curves import Options
 from fem_gelfand.traces.wave.record import Record, scattered_record
 from fem_gelfand.traces.wave.transform import heat_data
 
@@ -46,13 +47,10 @@ class WaveRecord:
         return list(self.transformed)
 
 
-def read_wave(data: Measurements, fit_amplitude: bool = False, first_time: float = 0.0) -> WaveRecord:
-    """Prepare wave data, without the samples before `first_time`."""
-    record = scattered_record(data, fit_amplitude, first_time)
-    try:
-        fits, reason = read_heat(heat_data(record, data), exact_noise=True).fits(), ""
-    except InputError as error:
-        fits, reason = [], f"the record has no usable transform to heat data. {error}".rstrip(".")
+def read_wave(data: Measurements, options: Options | None = None) -> WaveRecord:
+    """Prepare wave data."""
+    record = scattered_record(data, options := options or Options())
+    fits, reason = _transformed(record, data, options)
     summary = {
         "amplitude": data.amplitude * record.calibration.strength,
         "speed": record.speed,
@@ -61,3 +59,13 @@ def read_wave(data: Measurements, fit_amplitude: bool = False, first_time: float
     }
     unit = (record.speed / record.length) ** 2
     return WaveRecord(record, windows(record), unit, record.warnings, summary, tuple(fits), reason)
+
+
+def _transformed(record: Record, data: Measurements, options: Options) -> tuple[list[TraceFits], str]:
+    """The fits of the record's transform to heat data, or why there are none."""
+    if options.refracting:
+        return [], "convexification is for a constant speed"
+    try:
+        return read_heat(heat_data(record, data), exact_noise=True, screen=options.screen).fits(), ""
+    except InputError as error:
+        return [], f"the record has no usable transform to heat data. {error}".rstrip(".")

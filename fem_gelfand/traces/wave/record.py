@@ -15,7 +15,7 @@ from fem_gelfand.problem.survey import Survey
 from fem_gelfand.traces.noise_law import Noise
 from fem_gelfand.traces.screening import flat_faults, left_out
 from fem_gelfand.traces.wave.arrivals import FASTEST, SIGNIFICANT, Calibration, calibrate
-from fem_gelfand.traces.wave.curves import Curves, wave_curves
+from fem_gelfand.traces.wave.curves import Curves, Options, wave_curves
 from fem_gelfand.traces.wave.noise import BLOCK, held, spikes, with_noise
 from fem_gelfand.traces.wave.pulse import Pulse
 from fem_gelfand.traces.wave.resampling import evenly
@@ -32,9 +32,10 @@ class Record:
     """The sound curves. `times` run on past the record's `end`.
 
     Attributes:
+        onsets: (curves,): until then each sensor is at rest.
         values: (T, curves): the scattered wave.
         variance: (T, curves): errors independent from time to time that bound the noise and the guesses
-            made in gaps. It is 0 before the first arrival.
+            made in gaps. It is 0 before the onset.
         direct, slope: (T, curves): the direct wave and its derivative by time.
         excess: (T, curves): what a reference run holds beside the direct wave, if that was taken out.
         gate: The median width of a gate.
@@ -48,6 +49,7 @@ class Record:
     survey: Survey
     times: Array
     end: float
+    onsets: Array
     values: Array
     variance: Array
     direct: Array
@@ -77,23 +79,22 @@ class Record:
         return self.pulses[source].transform(damping, frequencies) * np.sinc(1j * half / np.pi)
 
 
-def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time: float = 0.0) -> Record:
-    """The record without its faults, and without the samples before `first_time`."""
+def scattered_record(data: Measurements, options: Options | None = None) -> Record:
+    """The record without its faults."""
     if data.kind != "wave":
         raise InputError(f"These are {data.kind} data, and wave data are needed. Invert them as they are.")
-    count = len(data.points)
+    count, options = len(data.points), options or Options()
     faults = np.concatenate([flat_faults(data.stacked(key)) for key in ("dirichlet", "neumann")], 1)
     by_key = {"dirichlet": faults[:, :count], "neumann": faults[:, count:]}
     _check_usable(by_key["dirichlet"])
-    stated = wave_curves(data, np.argwhere(faults == ""), first_time)
-    railed, stuck = held(stated.values)
-    stated.values[railed | stuck] = np.nan
+    stated = wave_curves(data, np.argwhere(faults == ""), options)
+    stated.values[repeated := options.screen & held(stated.values)] = np.nan
     stated, noise, warnings = with_noise(data, stated)
-    stated, found = _calibrated(stated, fit_amplitude or data.response is not None)
+    stated, found = _calibrated(stated, options.fit_amplitude or data.response is not None)
     _check_arrivals(stated, found)
 
     curves, rest, variance, direct, slope = _separate(stated, found)
-    rest[glitches := spikes(curves, rest, variance)] = np.nan
+    rest[glitches := options.screen & spikes(curves, rest, variance)] = np.nan
     samples = [rest, variance, direct, slope]
     if reference := _reference_excess(stated):
         samples = [rest - reference[0], variance + reference[1], direct, slope, reference[0]]
@@ -101,11 +102,12 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
     delays = found.delays.values * found.speed
     ended = ~(np.isfinite(samples[0]) & (curves.times[:, None] > curves.arrivals("peak") + delays)).any(0)
     noisy = stated.floor > np.maximum(3 * np.median(stated.floor), stated.peaks() / 10)
+    noisy, unheard = options.screen & noisy, options.screen & found.unheard
     words = "nothing after the first arrival", "mostly noise", "no first arrival, or one of the wrong sign"
-    faults[tuple(stated.survey.pairs.T)] = np.select([ended, noisy, found.unheard], words, "")
+    faults[tuple(stated.survey.pairs.T)] = np.select([ended, noisy, unheard], words, "")
     _check_usable(by_key["dirichlet"])
-    alive = ~(ended | noisy | found.unheard)
-    warnings += [*left_out(by_key), *_findings(found, *(x[:, alive] for x in (railed, stuck, glitches)))]
+    alive = ~(ended | noisy | unheard)
+    warnings += [*left_out(by_key, *(x[:, alive].sum() for x in (repeated, glitches))), *_findings(found)]
 
     grid, end, (values, variance, *others) = evenly(curves, np.stack(samples), delays, alive)
     direct, slope, *excess = (x.astype(np.float32) for x in others)
@@ -113,6 +115,7 @@ def scattered_record(data: Measurements, fit_amplitude: bool = False, first_time
         replace(curves.survey, pairs=curves.survey.pairs[alive]),
         grid,
         end,
+        curves.onsets()[alive],
         values.copy(),
         variance.copy(),
         direct,
@@ -159,13 +162,7 @@ def _check_usable(faults: Array) -> None:
         raise InputError(f"No sensor has a usable trace. The commonest fault is: {words[counts.argmax()]}.")
 
 
-def _findings(found: Calibration, railed: Array, stuck: Array, glitches: Array) -> Iterator[str]:
-    if railed.any():
-        yield f"The recorder saturates: {railed.sum()} samples are clipped, and were left out."
-    if stuck.any():
-        yield f"{stuck.sum()} samples of {stuck.any(0).sum()} curves are stuck, and were left out."
-    if glitches.any():
-        yield f"{glitches.sum()} samples are spikes that lie far off their traces, and were left out."
+def _findings(found: Calibration) -> Iterator[str]:
     if (slip := rms(found.delays.values)) > LARGEST_SLIP:
         yield (
             f"The arrival times misplace the sensors by {slip:.1%} of the prism's size. That was taken for "
@@ -199,12 +196,11 @@ def _reference_excess(curves: Curves) -> tuple[Array, Array] | None:
     """What a reference run holds beside the direct wave, and its variance, if that is worth its noise."""
     if curves.reference is None:
         return None
-    curves = replace(
-        curves, values=np.where(np.logical_or(*held(curves.reference)), np.nan, curves.reference)
-    )
+    screen = curves.options.screen
+    curves = replace(curves, values=np.where(screen & held(curves.reference), np.nan, curves.reference))
     curves, found = calibrate(curves, True)
     curves, rest, variance, *_ = _separate(curves, found)
-    rest[spikes(curves, rest, variance) | found.unheard] = np.nan
+    rest[screen & (spikes(curves, rest, variance) | found.unheard)] = np.nan
     # Sums show a slow error that single samples hide in their noise.
     starts = np.unique(np.floor(curves.times / BLOCK), return_index=True)[1]
     sums, variances = (np.add.reduceat(np.where(np.isnan(rest), 0, x), starts) for x in (rest, variance))

@@ -21,7 +21,7 @@ def evenly(curves: Curves, samples: Array, delays: Array, alive: Array) -> tuple
         samples: (kinds, M, curves): the scattered wave with NaN in gaps, its variance, and any others.
         delays: (curves,): by how much each curve's clock is late.
     """
-    onsets, fronts = curves.arrivals("first"), curves.arrivals("peak")
+    onsets, fronts = curves.onsets(), curves.arrivals("peak")
     first = onsets[alive].min()
     rows = slice(min(int(np.searchsorted(curves.times, first, "right")), len(curves.times) - 2), None)
     times, samples = _binned(curves.times[rows], samples[:, rows], min(curves.width, 0.02) / 8)

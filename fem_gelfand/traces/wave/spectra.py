@@ -110,7 +110,7 @@ def read_spectra(data: Measurements, band: tuple[float, float] = (0, np.inf), sc
 
 
 def _spikes(sizes: Array, points: Array) -> Array:
-    """Marks the `sizes` (..., S, P) that exceed twice the sum of their neighbours' and a typical source's peak.
+    """Marks the `sizes` (..., S, P) above twice the sum of their neighbours' and a typical source's peak.
 
     A wave may be focused on one sensor, but then other sources' waves are focused too.
     """
