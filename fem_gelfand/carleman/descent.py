@@ -1,6 +1,5 @@
 """The way to a minimum: rounds of a TAO minimiser, each with a new metric."""
 
-from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -43,34 +42,37 @@ class Descent:
 
     def settle(self, rounds: int, last: bool = False) -> bool:
         """Whether the minimum was reached within `rounds`: closely, if these weights are the `last`."""
-        problem, x, has_metric = self._problem, self._x, self._method == "blmvm"
         for _ in range(rounds):
             if self._left <= 0:
                 break
-            with temporaries() as keep:
-                metric = keep(problem.metric(x, self._progress)) if has_metric else None
-                length = min(problem.solvers.effort.iterations, self._left) if has_metric else self._left
-                stop = self._stagnation(TOLERANCE if last else ON_THE_WAY)
-                run = minimise(problem, x, self._method, length, stop, metric)
-                self.norms += run.gradient_norms[bool(self.norms) :]
-                self._left -= max(len(run.values) - 1, 1)
-                if run.stopped and not last:
-                    return True
-                if last and self._is_minimum(metric or keep(problem.metric(x, self._progress))):
-                    return True
+            if self._round(last):
+                return True
         return False
 
-    def _stagnation(self, tolerance: float) -> Callable[[int, float, float], bool]:
-        """The rule that ends a round: two iterations have hardly lowered J."""
+    def _round(self, last: bool) -> bool:
+        """It ends when two iterations have hardly lowered J, and at the last weights the metric agrees."""
+        problem, x, done = self._problem, self._x, max(len(self.norms) - 1, 0)
         values: list[float] = []
-        done = max(len(self.norms) - 1, 0)
+        is_settled = False
 
         def stop(iteration: int, value: float, norm: float) -> bool:
+            nonlocal is_settled
             values.append(value)
             self._progress.tick(f"  iteration {done + iteration}: J {value:.6e}, gradient {norm:.1e}")
-            return iteration > 1 and values[-3] - value <= tolerance * value
+            if iteration < 2 or values[-3] - value > (TOLERANCE if last else ON_THE_WAY) * value:
+                return False
+            is_settled = not last or (metric is not None and self._is_minimum(metric))
+            return is_settled or metric is None
 
-        return stop
+        with temporaries() as keep:
+            metric = keep(problem.metric(x, self._progress)) if self._method == "blmvm" else None
+            length = min(problem.solvers.effort.iterations, self._left) if metric else self._left
+            run = minimise(problem, x, self._method, length, stop, metric)
+            self.norms += run.gradient_norms[bool(self.norms) :]
+            self._left -= max(len(run.values) - 1, 1)
+            if not last:
+                return run.stopped
+            return is_settled or self._is_minimum(metric or keep(problem.metric(x, self._progress)))
 
     def _is_minimum(self, metric: Metric) -> bool:
         """Whether a Newton step promises next to nothing."""

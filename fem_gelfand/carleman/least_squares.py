@@ -206,6 +206,7 @@ class CarlemanLeastSquares:
     def destroy(self) -> None:
         """Free PETSc's objects, which on several ranks the garbage collector cannot. `with` does it too."""
         self.norm.destroy()
+        self.solvers.destroy()
 
     def __enter__(self) -> Self:
         return self

@@ -13,7 +13,7 @@ from contextlib import ExitStack
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.linalg import cho_factor, cho_solve
+from scipy.linalg import block_diag, cho_factor, cho_solve
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import ConvergenceError
@@ -23,13 +23,15 @@ from fem_gelfand.carleman.norm import CarlemanNorm
 from fem_gelfand.carleman.solvers import Direct, Inverse
 from fem_gelfand.fem.krylov import Product
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.runtime.parallel import total
+from fem_gelfand.runtime.parallel import joined, share, total
 from fem_gelfand.runtime.progress import Progress
 
 MOST_DIRECTIONS = 600
 """For one experiment. Each takes the memory of a field."""
-TIGHT, LOOSE = 1e-4, 1e-2
+TIGHT, LOOSE = 1e-4, 0.3
 """The tolerances of iterative solves: of those that enter the metric, and those that only seek directions."""
+ERROR_OF_C = 0.1
+"""In the norm of P. So a direction in which CᵀC is s times P is solved for to this over √s."""
 
 
 class LowRankMetric:
@@ -68,7 +70,7 @@ class LowRankMetric:
                     found.append(self._informative(experiment, its_data, derivative, progress))
             self._directions, grams, left_out = zip(*found, strict=True)
             try:
-                self._factor = cho_factor(self._joined(grams).T, overwrite_a=True)
+                self._factor = cho_factor(self._capacitance(grams).T, overwrite_a=True)
             except (np.linalg.LinAlgError, ValueError):
                 raise ConvergenceError(
                     "The metric is singular. Look for extreme values in the input and the settings."
@@ -108,37 +110,46 @@ class LowRankMetric:
             return derivative(fields.reshape(len(fields), -1), transpose).reshape(fields.shape)
 
         most = min(MOST_DIRECTIONS, rows)
-        left, right, gram = np.empty((most, rows)), np.empty((most, np.prod(self._shape))), np.eye(most)
+        mine = share(rows, self._comm.rank, self._comm.size)
+        left, right = np.empty((most, mine.stop - mine.start)), np.empty((0, np.prod(self._shape)))
+        gram, tolerance = np.eye(most), TIGHT
         block = np.random.default_rng(0).standard_normal((self._effort.block, rows))
         for first in range(0, most, self._effort.block):
             block = block[: most - first]
             for _ in range(2):
-                block = np.linalg.qr((block - block @ left[:first].T @ left[:first]).T)[0].T
+                part = block[:, mine] - total(self._comm, block[:, mine] @ left[:first].T) @ left[:first]
+                block = np.linalg.qr(joined(self._comm, part.T))[0].T
             new, width = slice(first, count := first + len(block)), len(block)
-            left[new], loads = block, through(data.transposed(block), True)[:, free.mask]
-            right[new] = inverse.solve(loads.reshape(width, -1), TIGHT, transpose=True)
+            left[new], loads = block[:, mine], through(data.transposed(block), True)[:, free.mask]
+            # In place, since a copy would double the largest array of all.
+            right.resize((count, right.shape[1]), refcheck=False)
+            right[new] = inverse.solve(loads.reshape(width, -1), tolerance, transpose=True)
             (directions,) = self._covariance(right[None, new])
-            gram[new, :count] += total(self._comm, directions @ right[:count].T)
+            gram[new, :count] += total(self._comm, directions @ right.T)
             size = float(gram.diagonal()[new].max() - 1) if count < rows else 0.0
             if count == most or (first and size < self._effort.negligible):
                 break
+            if first:  # The first block is random, and says nothing of the sizes to come.
+                tolerance = max(ERROR_OF_C / np.sqrt(1 + size), TIGHT)
             changes = inverse.solve(directions, LOOSE).reshape(width, *self._shape)
             block = data.read(through(free.padded(changes), False))
             progress.tick(f"  metric of experiment {experiment + 1}: {count} directions, down to {size:.3g}")
-        return right[:count].copy(), gram[:count, :count], size
+        return right, gram[:count, :count], size
 
-    def _joined(self, grams: tuple[Array, ...]) -> Array:
+    def _capacitance(self, grams: tuple[Array, ...]) -> Array:
         """The lower half of I + Z P⁻¹ Zᵀ for all experiments, from its diagonal blocks."""
-        sums = np.concatenate(
-            [Z.reshape(len(Z), *self._shape) @ np.ones(self._shape[1]) for Z in self._directions]
-        )
-        joined, first = total(self._comm, self._of_mean(sums) @ sums.T), 0
-        for gram in grams:
-            joined[first : first + len(gram), first : first + len(gram)] = gram
-            first += len(gram)
+        matrix, sums, first = block_diag(*grams), [], 0
+        # One experiment alone has no block below the diagonal.
+        for Z in self._directions if len(grams) > 1 else ():
+            sums.append(Z.reshape(len(Z), *self._shape) @ np.ones(self._shape[1]))
+            if first:
+                means = self._of_mean(sums[-1])
+                earlier = np.hstack([means @ other.T for other in sums[:-1]])
+                matrix[first : first + len(Z), :first] = total(self._comm, earlier)
+            first += len(Z)
         # Under extreme weights round-off would make it indefinite.
-        joined[np.diag_indices(first)] += first * np.finfo(float).eps * joined.diagonal().max()
-        return joined
+        matrix[np.diag_indices_from(matrix)] += len(matrix) * np.finfo(float).eps * matrix.diagonal().max()
+        return matrix
 
     def _covariance(self, blocks: Array) -> Array:
         """P⁻¹, or its part among some experiments, for (experiments, batch, one experiment's unknowns)."""

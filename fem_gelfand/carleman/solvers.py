@@ -48,6 +48,9 @@ class Direct:
         """For the regulariser's Hessian on the coefficient's support."""
         return Factorised(matrix, "the regulariser")
 
+    def destroy(self) -> None:
+        """Free what the inverses share, which here is nothing."""
+
 
 class Factorised:
     """An `Inverse` by MUMPS."""

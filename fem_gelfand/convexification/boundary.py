@@ -78,7 +78,9 @@ def boundary_data(
     """Smooth the traces onto the grid. `flux` is "all" or "measured", as in the settings."""
     modes, dirichlet, neumann = traces.modes, traces.dirichlet, traces.neumann
     gentler = GENTLER if flux == "all" else 0
-    coefficients = surface.smooth(dirichlet.points, dirichlet.coefficients, dirichlet.precision, gentler)
+    coefficients = surface.smooth(
+        dirichlet.points, dirichlet.coefficients, dirichlet.precision, gentler, comm
+    )
     points = traces.prism.boundary_nodes([len(x) - 1 for x in surface.axes])
     normals = (points == traces.prism.upper).astype(int) - (points == traces.prism.lower)
     normals[abs(normals).sum(1) > 1] = 0
@@ -91,7 +93,7 @@ def boundary_data(
     if len(traces.neumann.points):
         near = normals[:, 0] == 1
         near[near] = [np.linalg.norm(traces.neumann.points - x, axis=1).min() <= REACH for x in points[near]]
-        measured = surface.smooth(neumann.points, neumann.coefficients, neumann.precision, gentler)
+        measured = surface.smooth(neumann.points, neumann.coefficients, neumann.precision, gentler, comm)
         slopes[near], known[near] = measured[near] @ modes(levels).T / levels, True
     return BoundaryData(surface, coefficients @ modes(levels).T, slopes, known)
 

@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.carleman.nodes import Nodes, assembled, assign, scalars
+from fem_gelfand.carleman.nodes import Nodes, assembled, scalars
 from fem_gelfand.carleman.solvers import Direct, Effort, Inverse
 from fem_gelfand.convexification.gelfand import weak_form
 from fem_gelfand.convexification.levels import Levels
@@ -20,6 +20,7 @@ from fem_gelfand.fem.krylov import Krylov, Product
 from fem_gelfand.fem.line import Line
 from fem_gelfand.fem.slabs import Slabs, to_petsc
 from fem_gelfand.fem.temporaries import temporaries
+from fem_gelfand.runtime.parallel import joined
 
 
 class PrecomputedResidual:
@@ -32,24 +33,18 @@ class PrecomputedResidual:
 
     def __init__(self, setup: Setup, levels: Levels) -> None:
         space, mesh = scalars(setup.space), setup.space.mesh
-        self._levels, self._nodes, self._sources, self._comm = (
-            levels,
-            space.dofmap.index_map,
-            setup.sources,
-            mesh.comm,
-        )
-        self._z, z_t, flux = (fem.Function(space) for _ in range(3))
-        self._source, self._t = fem.Constant(mesh, setup.sources[0].copy()), fem.Constant(mesh, np.inf)
-        x = ufl.SpatialCoordinate(mesh) - self._source
-        form = weak_form(self._z, z_t, flux, ufl.TestFunction(space), x, self._t)
-        self._form, self._jacobian = compiled(form), compiled(ufl.derivative(form, self._z))
+        self._levels, self._nodes, self._comm = levels, space.dofmap.index_map, mesh.comm
+        z, z_t, flux = (fem.Function(space) for _ in range(3))
+        source, t = fem.Constant(mesh, setup.sources[0].copy()), fem.Constant(mesh, np.inf)
+        form = weak_form(z, z_t, flux, ufl.TestFunction(space), ufl.SpatialCoordinate(mesh) - source, t)
+        residual, derivative = compiled(form), compiled(ufl.derivative(form, z))
+        self._mass, self._loads = _load(residual, z_t), _load(residual, flux) * setup.flux
 
-        self._mass, self._loads = self._load(z_t), self._load(flux) * setup.flux
         # At z = 0 the derivative is K + T/t.
-        stiffness = self._matrix(0, np.inf)
-        transports = [self._matrix(source, 1.0) - stiffness for source in range(len(setup.sources))]
-        sizes = self._nodes.size_local, self._nodes.size_global
-        self._K, *self._T = (Product(to_petsc(rows, sizes, self._comm)) for rows in (stiffness, *transports))
+        self._K, self._T, t.value = Product(self._assembled(derivative)), [], 1.0
+        for source.value in setup.sources:
+            self._T.append(Product(self._assembled(derivative)))
+            self._T[-1].matrix.axpy(-1.0, self._K.matrix)
 
     def __call__(self, source: int, z: Array) -> Array:
         in_time = self._mass * z @ self._levels.derivative.T + self._T[source](z.T).T / self._levels.times
@@ -60,24 +55,36 @@ class PrecomputedResidual:
         return in_time + self._K(((1 - z) * m).T).T - m * self._K(z.T).T + z * self._K(m.T).T
 
     def jacobian(self, source: int, z: Array) -> PETSc.Mat:
-        count, shape = len(self._levels.times), (self._nodes.size_local, self._nodes.size_global)
+        times, shape = self._levels.times, (self._nodes.size_local, self._nodes.size_global)
         mass = sparse.diags_array(self._mass[:, 0], offsets=self._nodes.local_range[0], shape=shape)
-        in_time = sparse.kron(mass, self._levels.derivative, "csr")
-        blocks = [self._matrix(source, t, z[:, [i]]).tocoo() for i, t in enumerate(self._levels.times)]
-        places = np.hstack([count * np.array(block.coords) + i for i, block in enumerate(blocks)])
-        in_space = sparse.csr_array((np.hstack([b.data for b in blocks]), tuple(places)), in_time.shape)
-        return to_petsc(in_time + in_space, in_time.shape, self._comm)
+        blocks = [self._in_space(source, t, level) for t, level in zip(times, z.T, strict=True)]
+        places = np.hstack([len(times) * np.array(block.coords) + i for i, block in enumerate(blocks)])
+        rows = sparse.kron(mass, self._levels.derivative, "csr")
+        rows += sparse.csr_array((np.hstack([b.data for b in blocks]), tuple(places)), rows.shape)
+        return to_petsc(rows, rows.shape, self._comm)
 
     def destroy(self) -> None:
         for product in (self._K, *self._T):
             product.destroy()
 
-    def _matrix(self, source: int, t: float, z: Array | float = 0.0) -> sparse.csr_array:
-        """This rank's rows of the derivative of `weak_form` by z."""
-        owned = self._nodes.size_local
-        self._source.value, self._t.value = self._sources[source], t
-        assign(self._z, z)
-        matrix = fem.assemble_matrix(self._jacobian)
+    def _in_space(self, source: int, t: float, z: Array) -> sparse.coo_array:
+        """This rank's rows of T/t + (1 - z)K + Kz - diag(Kz), for one level."""
+        with temporaries() as keep:
+            result, other = (keep(self._K.matrix.copy()) for _ in range(2))
+            factors = keep(result.createVecLeft())
+            factors.array_w[:] = 1 - z
+            result.diagonalScale(L=factors)
+            factors.array_w[:] = z
+            other.diagonalScale(R=factors)
+            result.axpy(1.0, other, PETSc.Mat.Structure.SAME)
+            result.axpy(1 / t, self._T[source].matrix)
+            factors.array_w[:] = -self._K(z[None])[0]
+            result.setDiagonal(factors, PETSc.InsertMode.ADD_VALUES)
+            return sparse.csr_array(result.getValuesCSR()[::-1], (len(z), self._nodes.size_global)).tocoo()
+
+    def _assembled(self, form: fem.Form) -> PETSc.Mat:
+        """A new matrix, without its zeros."""
+        owned, matrix = self._nodes.size_local, fem.assemble_matrix(form)
         matrix.scatter_reverse()
         numbers, starts = matrix.index_map(1), matrix.indptr[: owned + 1].copy()
         columns = np.r_[np.arange(*numbers.local_range), numbers.ghosts][matrix.indices[: starts[-1]]]
@@ -86,14 +93,15 @@ class PrecomputedResidual:
         values = values * (abs(values) > 1e-12 * abs(values).max(initial=0))
         rows = sparse.csr_array((values, columns, starts), (owned, self._nodes.size_global))
         rows.eliminate_zeros()
-        return rows
+        return to_petsc(rows, rows.shape, self._comm)
 
-    def _load(self, function: fem.Function) -> Array:
-        """(this rank's nodes, 1): the form where `function` is 1 and the others are 0."""
-        function.x.array[:] = 1
-        load = assembled(self._form)
-        function.x.array[:] = 0
-        return load
+
+def _load(form: fem.Form, function: fem.Function) -> Array:
+    """(this rank's nodes, 1): the form where `function` is 1 and its other coefficients are 0."""
+    function.x.array[:] = 1
+    load = assembled(form)
+    function.x.array[:] = 0
+    return load
 
 
 class Sweeps(Direct):
@@ -104,42 +112,56 @@ class Sweeps(Direct):
         free: Its interior nodes.
     """
 
-    effort = Effort(negligible=6.0, block=4, iterations=100)
+    effort = Effort(negligible=15.0, block=4, iterations=100)
 
     def __init__(self, axes: Sequence[Array], free: Nodes, setup: Setup, levels: Levels) -> None:
-        self._axes, self._places, self._sources, self._levels = axes, free.places, setup.sources, levels
-        self._slabs = Slabs(setup.space.mesh.comm, [len(x) - 2 for x in axes])
+        self._axes, self._sources, self._levels = axes, setup.sources, levels
+        comm = setup.space.mesh.comm
+        self._slabs, self._krylov = Slabs(comm, [len(x) - 2 for x in axes]), Krylov(comm, "sweep_")
+        self._numbers = np.argsort(joined(comm, free.places))[self._slabs.first :][: self._slabs.local_size]
 
     def operator(self, matrix: PETSc.Mat, experiment: int) -> Inverse:
         lines = [Line.shared(x - at, 1) for x, at in zip(self._axes, self._sources[experiment], strict=True)]
-        order = self._reordering(len(self._levels.times))
         with temporaries() as keep:
-            return _InSlabs(_Swept(keep(matrix).ptap(order), lines, self._slabs, self._levels), order)
+            order = keep(self._order(len(self._levels.times)))
+            reordered = keep(matrix).createSubMatrix(order, order)
+            return _InSlabs(_Swept(reordered, lines, self._slabs, self._levels, self._krylov), matrix, order)
 
     def regulariser(self, matrix: PETSc.Mat) -> Inverse:
-        matrix.destroy()
-        return _InSlabs(_Poisson(self._axes, self._slabs), self._reordering(1))
+        with temporaries() as keep:
+            return _InSlabs(_Poisson(self._axes, self._slabs), keep(matrix), keep(self._order(1)))
 
-    def _reordering(self, width: int) -> PETSc.Mat:
-        """From the order of the slabs to that of DOLFINx."""
-        columns = (self._places[:, None] * width + np.arange(width)).ravel()
-        sizes, rows = (self._slabs.local_size * width, self._slabs.size * width), np.arange(len(columns))
-        ones = sparse.csr_array((np.ones(len(rows)), (rows, columns)), (len(rows), sizes[1]))
-        return to_petsc(ones, sizes, self._slabs.comm)
+    def destroy(self) -> None:
+        self._krylov.destroy()
+
+    def _order(self, width: int) -> PETSc.IS:
+        """A new index set: the numbers that DOLFINx gives to the unknowns of this rank's slab."""
+        return PETSc.IS().createBlock(width, self._numbers.astype(PETSc.IntType), self._slabs.comm)
 
 
 class _InSlabs:
-    """An inverse that works in slabs, for values in the order of DOLFINx."""
+    """An inverse that works in slabs, for values in the order of `matrix`."""
 
-    def __init__(self, inverse: Inverse, reordering: PETSc.Mat) -> None:
-        self._inverse, self._reorder = inverse, Product(reordering)
+    def __init__(self, inverse: Inverse, matrix: PETSc.Mat, order: PETSc.IS) -> None:
+        self._inverse = inverse
+        self._vectors = matrix.createVecLeft(), PETSc.Vec().createMPI(order.sizes, comm=order.comm)
+        self._scatter = PETSc.Scatter().create(self._vectors[0], order, self._vectors[1], None)
 
     def solve(self, right: Array, tolerance: float, transpose: bool = False) -> Array:
-        return self._reorder(self._inverse.solve(self._reorder(right, True), tolerance, transpose))
+        return self._moved(self._inverse.solve(self._moved(right, False), tolerance, transpose), True)
 
     def destroy(self) -> None:
-        self._inverse.destroy()
-        self._reorder.destroy()
+        for part in (self._inverse, self._scatter, *self._vectors):
+            part.destroy()
+
+    def _moved(self, batch: Array, back: bool) -> Array:
+        x, y = self._vectors[::-1] if back else self._vectors
+        result = np.empty((len(batch), y.local_size))
+        for row, moved in zip(batch, result, strict=True):
+            x.array_w[:] = row
+            self._scatter.scatter(x, y, mode=back)
+            moved[:] = y.array_r
+        return result
 
 
 class _Poisson:
@@ -161,8 +183,10 @@ class _Poisson:
 class _Swept:
     """The inverse of the heat operator, by GMRES. A sweep through the time levels preconditions it."""
 
-    def __init__(self, matrix: PETSc.Mat, lines: Sequence[Line], slabs: Slabs, levels: Levels) -> None:
-        self._product, self._krylov = Product(matrix), Krylov(slabs.comm, "sweep_")
+    def __init__(
+        self, matrix: PETSc.Mat, lines: Sequence[Line], slabs: Slabs, levels: Levels, krylov: Krylov
+    ) -> None:
+        self._product, self._krylov = Product(matrix), krylov
         self._slabs, self._lower = slabs, np.tril(levels.derivative)
         self._inverses = [
             Diagonalisation(slabs, [line.operator(t)[1:-1, 1:-1] for line in lines], shift, rough=True)
@@ -188,4 +212,3 @@ class _Swept:
 
     def destroy(self) -> None:
         self._product.destroy()
-        self._krylov.destroy()

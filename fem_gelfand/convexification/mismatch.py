@@ -56,10 +56,8 @@ class FaceModes:
             self._faces.append((slice(first, first + len(numbers[-1])), [cosines[axis] for axis in along]))
             first += len(numbers[-1])
         self.numbers, self.areas = np.concatenate(numbers), np.concatenate(areas)
-        self._tests, self._damping = (
-            sparse.csr_array(tests)[self.numbers],
-            np.concatenate(damping, None)[:, None],
-        )
+        self._tests = sparse.csr_array(tests)[self.numbers]
+        self._loads, self._damping = self._tests.T, np.concatenate(damping, None)[:, None]
 
     def __call__(self, n: Array, scale: Array) -> Array:
         """(batch, modes, levels), on every rank. `scale` multiplies the weak residual at `numbers`."""
@@ -69,7 +67,7 @@ class FaceModes:
     def transposed(self, modes: Array, scale: Array) -> Array:
         fields = np.zeros((len(modes), self._count, modes.shape[2]))
         weak = scale * self._transformed(self._damping * modes, back=True)
-        fields[:, self._nodes] = [self._tests.T @ values for values in weak]
+        fields[:, self._nodes] = [self._loads @ values for values in weak]
         return fields
 
     def _transformed(self, whole: Array, back: bool) -> Array:

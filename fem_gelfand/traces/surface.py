@@ -5,11 +5,13 @@ from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fem_gelfand.base.arrays import Array, lagrange_stencil
 from fem_gelfand.problem.prism import Prism, grid_points
+from fem_gelfand.runtime.parallel import total
 
 SMOOTHNESS = 0.2
 """The length, in units of the prism's, over which a trace is taken to vary along a face."""
@@ -42,7 +44,9 @@ class Surface:
         used = (weight != 0) & (node >= 0)
         return sparse.csr_array((weight[used], (np.nonzero(used)[1], node[used])), (len(points), self.count))
 
-    def smooth(self, points: Array, values: Array, precision: Array, gentler: int = 0) -> Array:
+    def smooth(
+        self, points: Array, values: Array, precision: Array, gentler: int = 0, comm: MPI.Comm = MPI.COMM_SELF
+    ) -> Array:
         """(nodes, k): the most likely smooth field, given k numbers a sensor and their precision (k, k).
 
         The k numbers are rotated into uncorrelated ones, and each is smoothed as much as its own
@@ -50,6 +54,7 @@ class Surface:
 
         Args:
             gentler: By how many powers of ten to weaken the smoothing.
+            comm: Its ranks share out the factorisations.
         """
         typical = precision.mean(0)
         whiten = np.linalg.cholesky(typical)
@@ -62,11 +67,11 @@ class Surface:
         smoothed = np.zeros_like(right)
         # Components of like strength share a factorisation.
         strengths = np.round(np.log10(np.clip(powers - 1 / weights.mean(), 1e-2, 1e10))) + gentler
-        for strength in np.unique(strengths):
+        for strength in np.unique(strengths)[comm.rank :: comm.size]:
             system = (misfit + roughness / 10**strength).tocsc()
             factors = splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
             smoothed[:, strengths == strength] = factors.solve(right[:, strengths == strength])
-        return smoothed @ np.linalg.inv(whiten @ rotation)
+        return total(comm, smoothed) @ np.linalg.inv(whiten @ rotation)
 
     @cached_property
     def _roughness(self) -> sparse.csr_array:
