@@ -76,11 +76,13 @@ def boundary_data(
     traces: TraceFits, surface: Surface, levels: Array, flux: str, comm: MPI.Comm
 ) -> BoundaryData:
     """Smooth the traces onto the grid. `flux` is "all" or "measured", as in the settings."""
-    modes, dirichlet, neumann = traces.modes, traces.dirichlet, traces.neumann
-    gentler = GENTLER if flux == "all" else 0
-    coefficients = surface.smooth(
-        dirichlet.points, dirichlet.coefficients, dirichlet.precision, gentler, comm
-    )
+    modes, gentler = traces.modes, GENTLER if flux == "all" else 0
+
+    def smoothed(fits: Fits) -> Array:
+        mine = slice(comm.rank, None, comm.size)
+        return total(comm, surface.smooth(fits.points, fits.coefficients, fits.precision, gentler, mine))
+
+    coefficients = smoothed(traces.dirichlet)
     points = traces.prism.boundary_nodes([len(x) - 1 for x in surface.axes])
     normals = (points == traces.prism.upper).astype(int) - (points == traces.prism.lower)
     normals[abs(normals).sum(1) > 1] = 0
@@ -93,8 +95,7 @@ def boundary_data(
     if len(traces.neumann.points):
         near = normals[:, 0] == 1
         near[near] = [np.linalg.norm(traces.neumann.points - x, axis=1).min() <= REACH for x in points[near]]
-        measured = surface.smooth(neumann.points, neumann.coefficients, neumann.precision, gentler, comm)
-        slopes[near], known[near] = measured[near] @ modes(levels).T / levels, True
+        slopes[near], known[near] = smoothed(traces.neumann)[near] @ modes(levels).T / levels, True
     return BoundaryData(surface, coefficients @ modes(levels).T, slopes, known)
 
 

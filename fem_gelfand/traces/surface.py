@@ -5,13 +5,11 @@ from functools import cached_property, reduce
 from itertools import product
 
 import numpy as np
-from mpi4py import MPI
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from fem_gelfand.base.arrays import Array, lagrange_stencil
 from fem_gelfand.problem.prism import Prism, grid_points
-from fem_gelfand.runtime.parallel import total
 
 SMOOTHNESS = 0.2
 """The length, in units of the prism's, over which a trace is taken to vary along a face."""
@@ -45,7 +43,7 @@ class Surface:
         return sparse.csr_array((weight[used], (np.nonzero(used)[1], node[used])), (len(points), self.count))
 
     def smooth(
-        self, points: Array, values: Array, precision: Array, gentler: int = 0, comm: MPI.Comm = MPI.COMM_SELF
+        self, points: Array, values: Array, precision: Array, gentler: int = 0, part: slice = slice(None)
     ) -> Array:
         """(nodes, k): the most likely smooth field, given k numbers a sensor and their precision (k, k).
 
@@ -54,7 +52,7 @@ class Surface:
 
         Args:
             gentler: By how many powers of ten to weaken the smoothing.
-            comm: Its ranks share out the factorisations.
+            part: Of the factorisations, to share them out. The parts' answers add up to the whole.
         """
         typical = precision.mean(0)
         whiten = np.linalg.cholesky(typical)
@@ -67,11 +65,11 @@ class Surface:
         smoothed = np.zeros_like(right)
         # Components of like strength share a factorisation.
         strengths = np.round(np.log10(np.clip(powers - 1 / weights.mean(), 1e-2, 1e10))) + gentler
-        for strength in np.unique(strengths)[comm.rank :: comm.size]:
+        for strength in np.unique(strengths)[part]:
             system = (misfit + roughness / 10**strength).tocsc()
             factors = splu(system, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
             smoothed[:, strengths == strength] = factors.solve(right[:, strengths == strength])
-        return total(comm, smoothed) @ np.linalg.inv(whiten @ rotation)
+        return smoothed @ np.linalg.inv(whiten @ rotation)
 
     @cached_property
     def _roughness(self) -> sparse.csr_array:
