@@ -1,6 +1,6 @@
 """The model of a record by frequency: time-harmonic waves, each frequency on a mesh of its own."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 from mpi4py import MPI
@@ -12,7 +12,7 @@ from fem_gelfand.forward.wave_potential import Potential
 from fem_gelfand.forward.wave_scattering import Scatterer
 from fem_gelfand.forward.wave_space import CellMap, WaveSpace, placed
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.runtime.parallel import on_root, total
+from fem_gelfand.runtime.parallel import total
 
 TRUNCATION = 1e-4
 """The root mean square share of a sensor's wave that the basis of all sensors' waves may leave out."""
@@ -33,9 +33,7 @@ class Harmonic:
         reading: (P, r): W = `reading` `basis`.
     """
 
-    def __init__(
-        self, survey: Survey, omega: float, spacing: float, cells: Sequence[int], comm: MPI.Comm
-    ) -> None:
+    def __init__(self, survey: Survey, omega: float, spacing: float, cells: Sequence[int]) -> None:
         self.p, points = 1j * omega, np.vstack([survey.sources, survey.points])
         near, beyond = placed(survey.prism, points, spacing)
         # Without damping, waves that graze the outer elements need them twice as deep, and finer.
@@ -46,7 +44,7 @@ class Harmonic:
         if near.any():
             waves[near] = self.free(point_values(space.lines, points[near]).toarray() / space.mass)
         self.incident, waves = waves[: len(survey.sources)].copy(), waves[len(survey.sources) :]
-        self.reading, self.basis = on_root(comm, lambda: _factors(waves))
+        self.reading, self.basis = _factors(waves)
 
 
 def _factors(waves: Array) -> tuple[Array, Array]:
@@ -62,15 +60,22 @@ class HarmonicModel(Model):
     """A *curve* is one source at one frequency, with the sources running fastest.
 
     Its output is the scattered wave of a unit source in that frequency's `basis`, as pairs of a real and an
-    imaginary part, and padded with zeros. The ranks share the frequencies' solves.
+    imaginary part, and padded with zeros. The ranks share the frequencies, with their fields and rows.
+
+    Args:
+        harmonics: This rank's, by their numbers from 0.
+
+    Attributes:
+        readings: Of all frequencies.
     """
 
     def __init__(
-        self, harmonics: Sequence[Harmonic], cells: Sequence[int], images: Sequence[str], comm: MPI.Comm
+        self, harmonics: Mapping[int, Harmonic], cells: Sequence[int], images: Sequence[str], comm: MPI.Comm
     ) -> None:
-        self.shape, self.images, self._comm, self._harmonics = tuple(cells), tuple(images), comm, harmonics
-        self._mine = {f: x for f, x in enumerate(harmonics) if f % comm.size == comm.rank}
-        self._size = len(harmonics), len(harmonics[0].incident), max(len(x.basis) for x in harmonics)
+        self.shape, self.images, self._comm, self._mine = tuple(cells), tuple(images), comm, dict(harmonics)
+        mine = [(f, len(x.incident), x.reading) for f, x in harmonics.items()]
+        _, sources, self.readings = zip(*sorted(comm.allreduce(mine)), strict=True)
+        self._size = len(self.readings), sources[0], max(x.shape[1] for x in self.readings)
         self._solved: tuple[Array, float, Array] | None = None
         self._linearised = Potential(images, np.zeros((len(images), *cells)))
         self.solve(np.zeros((len(images), *cells)))
@@ -118,12 +123,15 @@ class HarmonicModel(Model):
                     gradient += one.cells.to_cells(np.outer(self._potential.factors(one.p), product).real)
         return self._potential.adjoint(total(self._comm, gradients))
 
+    def own(self, curves: Array, comm: MPI.Comm) -> Array:
+        return curves[np.isin(curves // self._size[1], list(self._mine))]
+
     def rows(self, curves: Array, weights: Array) -> Array:
         strengths = (weights[..., 0::2] - 1j * weights[..., 1::2]).astype(np.complex64)
         rows = np.zeros((*weights.shape[:2], *self._linearised.terms.shape), np.float32)
         for curve, strength, row in zip(curves, strengths, rows, strict=True):
             f, source = divmod(curve, self._size[1])
-            one, (loads, waves), used = self._harmonics[f], self._waves[f], strength.any(1)
+            one, (loads, waves), used = self._mine[f], self._waves[f], strength.any(1)
             products = (strength[used, : len(waves)] @ waves * loads[source]).real
             factors = self._linearised.factors(one.p).real.astype(np.float32)
             row[used] = factors[:, None] * one.cells.to_cells(products)[:, None]
@@ -137,11 +145,10 @@ class HarmonicModel(Model):
             for f, one in self._mine.items():
                 waves = self._fields[f] * one.space.mass, self._scatterers[f].total(one.basis, ROW_ERROR)
                 mine[f] = [x.astype(np.complex64) for x in waves]
-        self._waves = {f: x for part in self._comm.allgather(mine) for f, x in part.items()}
-        self._linearised = self._potential
+        self._waves, self._linearised = mine, self._potential
         return True
 
     def at_sensors(self, output: Array) -> Array:
         """(S, F, P), complex: the scattered waves that an output stands for."""
-        blocks = zip(output.view(complex).reshape(self._size), self._harmonics, strict=True)
-        return np.stack([block[:, : len(one.basis)] @ one.reading.T for block, one in blocks], 1)
+        blocks = zip(output.view(complex).reshape(self._size), self.readings, strict=True)
+        return np.stack([block[:, : reading.shape[1]] @ reading.T for block, reading in blocks], 1)

@@ -11,6 +11,9 @@ from mpi4py import MPI
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import ConvergenceError
 
+BLOCK = 32
+"""Curves whose rows of the Jacobian are formed at once."""
+
 
 @contextmanager
 def together(comm: MPI.Comm) -> Iterator[None]:
@@ -30,8 +33,8 @@ class Model(ABC):
 
     The parameters are an array (images, *shape) of cell values over the prism, without units. That of a is
     a L²/D for heat and a L²/c² for waves, with L the prism's length. Below, *cells* counts those of all
-    images. Arguments and results are the same on every rank, and every method is collective but `rows` and
-    `sketch`, by which the ranks share the curves.
+    images. Arguments and results are the same on every rank, and every method is collective but `own`,
+    `rows` and `sketch`, by which the ranks share the curves.
 
     Attributes:
         images: Their names.
@@ -62,9 +65,14 @@ class Model(ABC):
         They only steer, so a per cent of error does no harm. They hold at a = 0 until `relinearise`.
 
         Args:
-            curves: Increasing indices.
+            curves: Increasing indices, of this rank's `own`.
             weights: (len(curves), j, K).
         """
+
+    def own(self, curves: Array, comm: MPI.Comm) -> Array:
+        """Those of some increasing `curves` whose `rows` this rank forms. It may have no others' fields."""
+        # The blocks are dealt in turn, since curves of like cost lie together.
+        return curves[np.arange(len(curves)) // BLOCK % comm.size == comm.rank]
 
     def relinearise(self) -> bool:
         """Make `rows` hold at the coefficient of the last `solve`, or return False if that costs too much.

@@ -17,7 +17,7 @@ from fem_gelfand.forward.wave_scattering import SERIES_RATIO, Scatterer
 from fem_gelfand.forward.wave_space import CellMap, WaveSpace, placed
 from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.runtime.parallel import total
+from fem_gelfand.runtime.parallel import blocks, share, total
 
 RADIANS = {False: 4 / 3, True: 1.0}
 """Between nodes at the band's top. High degrees need under 2, and strong scattering needs more nodes."""
@@ -31,8 +31,9 @@ BLOCK = 150_000
 class WaveModel(Model):
     """A curve's output is the real and the imaginary part at each frequency in turn, for a unit impulse.
 
-    The ranks share the frequencies. By reciprocity, the derivative by a cell is the integral over it of
-    the source's wave times the receiver's own.
+    The ranks share the frequencies of the solves. By reciprocity, the derivative by a cell is the integral
+    over it of the source's wave times the receiver's own, at all frequencies. So for `rows` the ranks share
+    the receivers, and each has a copy of the sources' waves in single precision.
     """
 
     def __init__(
@@ -56,9 +57,9 @@ class WaveModel(Model):
         receiver_starts = np.array([distances[own].min() * (not near[own].any()) for own in band.sensors_of])
         late = band.starts - source_starts[band.pairs[:, 0]] - receiver_starts[band.pairs[:, 1]]
         self._factors = np.exp(np.outer(late, band.frequencies))
-        self._incident = np.stack(
-            [space.point_waves(survey.sources, p, source_starts) for p in band.frequencies]
-        )
+        self._incident = {
+            f: space.point_waves(survey.sources, band.frequencies[f], source_starts) for f in self._mine
+        }
 
         self._near = sparse.csr_array((receivers, len(space.mass)))
         for slope in (False, True):
@@ -67,29 +68,38 @@ class WaveModel(Model):
                 space.lines, points[chosen], 0 if slope else None
             )
         self._distant = np.flatnonzero(band.means @ ~near)
-        self._far = np.zeros((len(self._mine), len(self._distant), len(space.mass)), complex)
-        for place, receiver in enumerate(self._distant):
-            own, start = band.sensors_of[receiver], receiver_starts[receiver]
-            for far, p in zip(self._far, band.frequencies[self._mine], strict=True):
-                far[place] = space.point_waves(points[own[~near[own]]], p, start).sum(0) / len(own)
 
+        def far(f: int, some: Array) -> Array:
+            """(some receivers, nodes): the waves of their sensors that lie beyond the mesh."""
+            waves = np.empty((len(some), len(space.mass)), complex)
+            for wave, receiver in zip(waves, some, strict=True):
+                own, start = band.sensors_of[receiver], receiver_starts[receiver]
+                wave[:] = space.point_waves(points[own[~near[own]]], band.frequencies[f], start).sum(0) / len(
+                    own
+                )
+            return waves
+
+        self._far = {f: far(f, self._distant) for f in self._mine}
         self._potential = self._steering = Potential(images, np.zeros((len(images), *cells)))
         self._terms, self._fields = self._cells.to_nodes(self._potential.terms), self._incident
-        self._steer = {f: space.free(band.frequencies[f], many=True) for f in self._mine}
-        size = max(BLOCK // len(space.mass), 1)
-        self._blocks = [slice(i, i + size) for i in range(0, receivers, size)]
-        self._waves = np.empty((len(band.frequencies), receivers, len(space.mass)), np.complex64)
-        loads = (self._near.toarray() / space.mass).astype(np.complex64)
-        for f, far in zip(self._mine, self._far, strict=True):
-            for block in self._blocks:
-                self._waves[f, block] = self._steer[f](loads[block]) if loads[block].any() else 0
-            self._waves[f, self._distant] += far
-        self._unscattered = self._waves[self._mine]
-        self._linearised = self._incident.copy()
-        self._share_waves()
+
+        self._own = own = share(receivers, comm.rank, comm.size)
+        self._blocks = list(blocks(own.stop - own.start, max(BLOCK // len(space.mass), 1)))
+        loads = (self._near[own].toarray() / space.mass).astype(np.complex64)
+        places = np.flatnonzero((own.start <= self._distant) & (self._distant < own.stop))
+        self._unscattered = np.zeros((len(band.frequencies), *loads.shape), np.complex64)
+        for f, waves in enumerate(self._unscattered):
+            if loads.any():
+                free = space.free(band.frequencies[f], many=True)
+                for block in self._blocks:
+                    waves[block] = free(loads[block])
+            some = self._distant[places]
+            waves[some - own.start] += self._far[f][places] if f in self._mine else far(f, some)
+        self._waves, self._linearised = self._unscattered.copy(), dict(self._incident)
+        self._loads = np.stack([self._shared_loads(f) for f in range(len(band.frequencies))])
 
     def solve(self, m: Array) -> Array:
-        potential, fields = Potential(self.images, m), np.zeros_like(self._incident)
+        potential, fields = Potential(self.images, m), {}
         terms = self._cells.to_nodes(potential.terms)
         spectra = np.zeros(self._factors.shape, complex)
         with together(self._comm):
@@ -116,10 +126,10 @@ class WaveModel(Model):
     def adjoint(self, weights: Array) -> Array:
         mass, batch = self._space.mass, len(weights)
         factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors
-        strengths = np.zeros((batch, self._incident.shape[1], self._near.shape[0]), complex)
+        strengths = np.zeros((batch, self._loads.shape[1], self._near.shape[0]), complex)
         loads, gradient = strengths.reshape(-1, strengths.shape[-1]), np.zeros((batch, *self._terms.shape))
         with together(self._comm):
-            for f, far in zip(self._mine, self._far, strict=True):
+            for f, far in self._far.items():
                 strengths[:, self._pairs[:, 0], self._pairs[:, 1]] = factors[..., f]
                 waves = self._free[f](loads @ self._near / mass) + loads[:, self._distant] @ far
                 waves = self._scatterer(f, self._terms).total(waves, self.tolerance)
@@ -127,46 +137,57 @@ class WaveModel(Model):
                 gradient += (self._potential.factors(self._frequencies[f])[:, None] * product).real
         return self._potential.adjoint(total(self._comm, self._cells.to_cells(gradient * mass)))
 
+    def own(self, curves: Array, comm: MPI.Comm) -> Array:
+        receivers = self._pairs[curves, 1]
+        return curves[(self._own.start <= receivers) & (receivers < self._own.stop)]
+
     def rows(self, curves: Array, weights: Array) -> Array:
         factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors[curves, None]
         factors = factors[..., None, :] * self._steering.factors(self._frequencies).T
         factors = np.concatenate([factors.real, -factors.imag], -1, dtype=np.float32)
         rows = np.empty((*weights.shape[:2], *self._steering.terms.shape), np.float32)
         for row, factor, (source, receiver) in zip(rows, factors, self._pairs[curves], strict=True):
-            product = self._waves[:, receiver] * self._loads[:, source]
+            product = self._waves[:, receiver - self._own.start] * self._loads[:, source]
             nodal = factor.reshape(-1, factor.shape[-1]) @ np.concatenate([product.real, product.imag])
             row[:] = self._cells.to_cells(nodal).reshape(row.shape)
         return self._steering.adjoint(rows).reshape(*weights.shape[:2], -1)
 
     def relinearise(self) -> bool:
         self._steering = self._potential
-        for f, unscattered in zip(self._mine, self._unscattered, strict=True):
-            # The sources' waves tell how strongly a scatters, and how stale the receivers' waves are.
-            fields, free, waves = self._fields[f], self._steer[f], self._waves[f]
-            ratio, error = (
-                rms(abs((fields - before) / self._incident[f]))
-                for before in (self._incident[f], self._linearised[f])
-            )
-            if error <= ROW_ERROR:
-                continue
-            self._linearised[f] = fields
-            q = self._scatterer(f, self._terms).q.astype(np.complex64)
-            scatterer = Scatterer(self._space, self._frequencies[f], q, free)
-            for block in self._blocks:
-                if ratio < SERIES_RATIO:
-                    for _ in range(ceil(np.log(ROW_ERROR / error) / np.log(max(ratio, 1e-9)))):
-                        waves[block] = unscattered[block] + free(q * waves[block])
-                    continue
-                with suppress(ConvergenceError):  # Stale rows still steer.
-                    waves[block] = scatterer.total(unscattered[block], ROW_ERROR)
-        self._share_waves()
+        # The sources' waves tell how strongly a scatters, and how stale the receivers' waves are.
+        changes = np.zeros((len(self._frequencies), 2))
+        for f, fields in self._fields.items():
+            before = self._incident[f], self._linearised[f]
+            changes[f] = [rms(abs((fields - x) / self._incident[f])) for x in before]
+        changes = total(self._comm, changes)
+        stale = np.flatnonzero(changes[:, 1] > ROW_ERROR).tolist()
+        self._linearised |= {f: self._fields[f] for f in stale if f in self._mine}
+        for f in stale:
+            self._loads[f] = self._shared_loads(f)
+        for f in stale:
+            self._follow(f, *changes[f])
         return True
 
-    def _share_waves(self) -> None:
-        for f in range(len(self._frequencies)):
-            for waves in (self._waves, self._linearised):
-                self._comm.Bcast(waves[f], f % self._comm.size)
-        self._loads = (self._linearised * self._space.mass).astype(np.complex64)
+    def _follow(self, f: int, ratio: float, error: float) -> None:
+        """Renew the waves of this rank's receivers, from their `error` and their Born series' `ratio`."""
+        p, waves, unscattered = self._frequencies[f], self._waves[f], self._unscattered[f]
+        q, free = (
+            (self._potential.factors(p) @ self._terms).astype(np.complex64),
+            self._space.free(p, many=True),
+        )
+        scatterer = Scatterer(self._space, p, q, free)
+        for block in self._blocks:
+            if ratio < SERIES_RATIO:
+                for _ in range(ceil(np.log(ROW_ERROR / error) / np.log(max(ratio, 1e-9)))):
+                    waves[block] = unscattered[block] + free(q * waves[block])
+                continue
+            with suppress(ConvergenceError):  # Stale rows still steer.
+                waves[block] = scatterer.total(unscattered[block], ROW_ERROR)
+
+    def _shared_loads(self, f: int) -> Array:
+        """(S, nodes): the sources' waves times the mass, from the rank that has this frequency."""
+        loads = (self._linearised[f] * self._space.mass).astype(np.complex64) if f in self._mine else None
+        return loads if self._comm.size == 1 else self._comm.bcast(loads, f % self._comm.size)
 
     def _scatterer(self, f: int, terms: Array) -> Scatterer:
         p = self._frequencies[f]
@@ -176,7 +197,5 @@ class WaveModel(Model):
         """(batch, curves), from each source's wave and its (p² - Δ), both (batch, S, nodes)."""
         flat = -1, len(self._space.mass)
         values = (self._near @ waves.reshape(flat).T).T
-        values[:, self._distant] += (loads * self._space.mass).reshape(flat) @ self._far[
-            self._mine.index(f)
-        ].T
+        values[:, self._distant] += (loads * self._space.mass).reshape(flat) @ self._far[f].T
         return values.reshape(*waves.shape[:2], -1)[:, self._pairs[:, 0], self._pairs[:, 1]]

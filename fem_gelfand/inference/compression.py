@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array, add_product
-from fem_gelfand.inference import sketch as sketches
+from fem_gelfand.forward.model import BLOCK
 from fem_gelfand.inference.gaussian import likeliest_ratio
 from fem_gelfand.inference.jacobian import Jacobian
 from fem_gelfand.inference.likelihood import Likelihood
@@ -63,7 +63,7 @@ class Basis:
             np.zeros((modes.stop - modes.start, size), np.float32),
             max(comm.allgather(len(self._mine))),
         )
-        for some in blocks(most, sketches.BLOCK):
+        for some in blocks(most, BLOCK):
             curves, rows = self._mine[some], np.zeros((0, size), np.float32)
             if len(curves):
                 rows = likelihood.model.rows(
@@ -87,7 +87,7 @@ def leading_modes(
         size: The least root mean square of the first image that they must serve.
     """
     model, observations = likelihood.model, likelihood.observations
-    scales = equal_scales(model, observations.operator)
+    scales = equal_scales(model, observations.operator, comm)
     most = ceil(OVERSAMPLING * min(MOST, int(observations.used.sum()), 2 * prod(likelihood.shape)))
     count = ceil(OVERSAMPLING * max(1.1 * expected, 2 * FEWEST))
     while True:
@@ -108,8 +108,7 @@ class _Range:
     ) -> None:
         self._likelihood, self._comm, self._count = likelihood, comm, sketch.count
         whitening, data = likelihood.whitening, likelihood.observations.data
-        # The blocks are dealt in turn, since curves of like cost lie together.
-        self._mine = mine = np.flatnonzero(np.arange(len(data)) // sketches.BLOCK % comm.size == comm.rank)
+        self._mine = mine = likelihood.model.own(np.arange(len(data)), comm)
         within, columns = self._strongest_in_each_curve(sketch, progress)
         self._within = within @ whitening.within[mine]
 
@@ -159,7 +158,7 @@ class _Range:
         pinning = int(np.linalg.matrix_rank(some).max()) if some.size else 0
         kept = min(max(ceil(SURPLUS * sketch.count / OVERSAMPLING / curves), 3) + pinning, width)
         within, columns = np.empty((len(mine), kept, width)), np.empty((len(mine), kept, sketch.count))
-        for block in blocks(len(mine), sketches.BLOCK):
+        for block in blocks(len(mine), BLOCK):
             some = mine[block]
             rows = sketch(some, whitening.within[some] @ operator[some])
             images, nuisances = (x @ x.swapaxes(1, 2) for x in (rows, whitening.shared[some]))

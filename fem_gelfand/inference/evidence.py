@@ -12,12 +12,13 @@ from mpi4py import MPI
 from scipy import ndimage
 
 from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.forward.model import BLOCK
 from fem_gelfand.inference.compression import OVERSAMPLING
 from fem_gelfand.inference.likelihood import Likelihood
 from fem_gelfand.inference.modes import Point
-from fem_gelfand.inference.sketch import BLOCK, Sketch, equal_scales
+from fem_gelfand.inference.sketch import Sketch, equal_scales
 from fem_gelfand.problem.observations import Nuisance
-from fem_gelfand.runtime.parallel import blocks, joined, share
+from fem_gelfand.runtime.parallel import blocks, joined
 from fem_gelfand.traces.mixed_model import MixedModel, Selection
 
 MOST_NUMBERS = 8000
@@ -32,13 +33,13 @@ def weigh_nuisances(likelihood: Likelihood, point: Point, modes: int, comm: MPI.
     model, observations, stds = likelihood.model, likelihood.observations, likelihood.whitening.stds
     count, width = observations.data.shape
     curves = np.sort(np.random.default_rng(0).permutation(count)[: max(MOST_NUMBERS // width, 1)])
-    mine = curves[share(len(curves), comm.rank, comm.size)]
+    curves = joined(comm, mine := model.own(curves, comm))
 
     sizes = np.array([rms(image) for image in point.m])
     sketch = Sketch(
         model,
         min(int(OVERSAMPLING * modes), len(curves) * width),
-        sizes if sizes.any() else equal_scales(model, observations.operator),
+        sizes if sizes.any() else equal_scales(model, observations.operator, comm),
     )
     columns = joined(comm, sketch(mine, observations.operator[mine]))
     spikes = point.m - ndimage.gaussian_filter(point.m, SPIKE, mode="nearest", axes=range(1, point.m.ndim))

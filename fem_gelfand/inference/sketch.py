@@ -3,13 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
+from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.forward.model import Model
-from fem_gelfand.runtime.parallel import blocks
-
-BLOCK = 32
-"""Curves whose rows of the Jacobian are formed at once."""
+from fem_gelfand.forward.model import BLOCK, Model
+from fem_gelfand.runtime.parallel import blocks, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +41,14 @@ class Sketch:
         return np.split(self.model.sketch(curves, weights, factors), len(self.scales), -1)
 
 
-def equal_scales(model: Model, operator: Array) -> Array:
-    """Those at which all images move the data alike, by a small sketch. The first is 1."""
+def equal_scales(model: Model, operator: Array, comm: MPI.Comm) -> Array:
+    """Those at which all images move the data alike, by a small sketch. The first is 1. Collective."""
     if len(model.images) == 1:
         return np.ones(1)
-    curves = np.unique(np.linspace(0, len(operator) - 1, BLOCK).astype(int))
-    parts = Sketch(model, BLOCK, np.ones(len(model.images))).by_image(curves, operator[curves])
-    norms = np.array([np.linalg.norm(part.astype(float)) for part in parts])
-    return norms[0] / norms
+    curves = model.own(np.unique(np.linspace(0, len(operator) - 1, BLOCK).astype(int)), comm)
+    squares = np.zeros(len(model.images))
+    if len(curves):
+        parts = Sketch(model, BLOCK, np.ones(len(model.images))).by_image(curves, operator[curves])
+        squares += [np.sum(part.astype(float) ** 2) for part in parts]
+    squares = total(comm, squares)
+    return np.sqrt(squares[0] / squares)

@@ -83,18 +83,19 @@ class _Bands:
     ) -> None:
         self._spectra, self._cells, self._images = spectra, cells, images
         self._comm, self._progress = comm, progress
-        self._harmonics: list[Harmonic] = []
+        self._harmonics: dict[int, Harmonic] = {}
 
     def build(self, count: int) -> tuple[Model, Observations]:
-        """Of the lowest frequencies."""
+        """Of the lowest frequencies: no fewer than before."""
         spectra, cell = self._spectra, float(np.prod(self._cells)) ** (-1 / len(self._cells))
         self._progress.say(f"  frequencies up to {spectra.frequencies[count - 1]:g}")
-        for omega in spectra.omegas[len(self._harmonics) : count]:
+        for f in range(self._comm.rank, count, self._comm.size)[len(self._harmonics) :]:
+            omega = spectra.omegas[f]
             # The edges of an image need some nodes, however long the wave.
             spacing = min(2 * np.pi / omega / PER_WAVELENGTH, cell * min(spectra.omegas[-1] / omega, 2))
-            self._harmonics.append(Harmonic(spectra.survey, omega, spacing, self._cells, self._comm))
-        self._model = HarmonicModel(self._harmonics[:count], self._cells, self._images, self._comm)
-        self._band = SpectralBand(spectra, [x.reading for x in self._harmonics[:count]])
+            self._harmonics[f] = Harmonic(spectra.survey, omega, spacing, self._cells)
+        self._model = HarmonicModel(self._harmonics, self._cells, self._images, self._comm)
+        self._band = SpectralBand(spectra, self._model.readings)
         observations = self._observe(self._band, None, None)
         assert observations is not None
         return self._model, observations

@@ -27,6 +27,7 @@ from fem_gelfand.forward.wave_space import WaveSpace
 from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.problem.survey import Survey
+from fem_gelfand.runtime.parallel import joined
 
 FREQUENCIES = 2 + 1j * np.array([0.5, 4.0, 9.0])
 BOTH = ("a", "speed")
@@ -51,9 +52,8 @@ def model_of(dim, comm=MPI.COMM_SELF, top=10.0, cells=(4, 3, 2), images=("a",)):
 
 def harmonic_of(dim, comm=MPI.COMM_SELF, images=BOTH):
     survey, cells = model_of(dim)[1], (4, 3, 2)[:dim]
-    return HarmonicModel(
-        [Harmonic(survey, omega, 1 / 12, cells, comm) for omega in (2, 5, 9)], cells, images, comm
-    )
+    mine = {f: Harmonic(survey, (2, 5, 9)[f], 1 / 12, cells) for f in range(comm.rank, 3, comm.size)}
+    return HarmonicModel(mine, cells, images, comm)
 
 
 def any_model(kind, dim, images, comm=MPI.COMM_SELF):
@@ -73,7 +73,9 @@ def everything(comm):
         weights = rng.standard_normal((1, *output.shape))
         model.relinearise()
         found += [output, model.tangent(rng.random((1, 24))), model.adjoint(weights)]
-        found.append(model.rows(np.arange(len(output)), weights[0][:, None]))
+        own = model.own(np.arange(len(output)), comm)
+        assert 0 < len(own) <= 0.7 * len(output) or comm.size == 1
+        found.append(joined(comm, model.rows(own, weights[0][own, None]))[joined(comm, own).argsort()])
     return np.concatenate([x.ravel() / abs(x).max() for x in found])
 
 
@@ -137,8 +139,8 @@ def test_a_cylinder_and_a_sphere_scatter_as_their_series_say(dim, cells, m, omeg
     places *= np.r_[30, 1.2, [40] * 30, [0.5] * 10][:, None] / abs(places).max(1, keepdims=True)
     survey = Survey(prism, places[:2], places[2:], np.zeros(40, bool), np.zeros((0, 2), int))
     shape = (cells,) * dim
-    harmonic = Harmonic(survey, omega, 1 / (40 if dim == 2 else 20), shape, MPI.COMM_SELF)
-    model = HarmonicModel([harmonic], shape, ("speed",), MPI.COMM_SELF)
+    harmonic = Harmonic(survey, omega, 1 / (40 if dim == 2 else 20), shape)
+    model = HarmonicModel({0: harmonic}, shape, ("speed",), MPI.COMM_SELF)
     model.tolerance = 1e-6
     found = model.at_sensors(model.solve(m * ball_cells(prism, shape, np.zeros(dim), 0.35)))[:, 0]
     exact = ball_series(survey.sources, survey.points, 1j * omega, 0.35, (1 + m) ** -0.5)
