@@ -70,6 +70,8 @@ def bridge_log_ratio(
 
     The source is at the origin, and the prism's length is 1.
     """
+    if not coefficient.a.any():
+        return np.zeros((len(times), len(points))), np.zeros((len(times), len(face)))
     equation = _Equation(coefficient, times.max(), fineness)
     if abs(coefficient.a).max() > LARGEST_A or (density := equation.solve()) is None:
         raise ValueError("The coefficient is too strong for the integral equation.")

@@ -112,7 +112,11 @@ class Gaussian:
 
     @cached_property
     def mean(self) -> Array:
-        return self._spread(self.axes @ (self.data @ self.axes / (1 + self.powers)))
+        return self._explaining(self.data)
+
+    def unseen(self, change: Array) -> Array:
+        """A change of the parameters, less the part that the data would recover."""
+        return change - self._explaining(self.jacobian(change))
 
     @cached_property
     def determined(self) -> Array:
@@ -150,6 +154,9 @@ class Gaussian:
         ]
         prior, root = np.stack(roots, 1), np.sqrt(1 + self.powers)
         return prior - self._spread((self.jacobian(prior) @ self.axes / (root * (1 + root))) @ self.axes.T)
+
+    def _explaining(self, data: Array) -> Array:
+        return self._spread(self.axes @ (data @ self.axes / (1 + self.powers)))
 
     def _spread(self, weights: Array) -> Array:
         """variance C Jᵀ weights/s²."""

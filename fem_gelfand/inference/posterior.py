@@ -1,8 +1,9 @@
 """The error of the estimate, which is mostly the prior's bias and only in small part noise.
 
-A Gaussian prior gives its own posterior, by Laplace's approximation. For any other, a Gaussian stands in
-whose variance follows the estimate's square, so that it expects structure where there is some. Its size is
-that of greatest evidence. The gap between its mean and the estimate is one more direction of error.
+A Gaussian prior gives its own posterior, by Laplace's approximation. Any other is replaced by a Gaussian
+about the estimate, with the estimate's own local variance: detail below the resolution is expected where the
+image has edges. The data then narrow it. Three biases are added, each as one direction of error.
+docs/error-bars.md has the equations, and says on what the constants were calibrated.
 """
 
 from collections.abc import Sequence
@@ -19,12 +20,17 @@ from fem_gelfand.inference.priors import Prior
 from fem_gelfand.problem.image import Bounds
 from fem_gelfand.runtime.parallel import blocks
 
-# docs/error-bars.md says on what these three were calibrated. Lengths are shares of the prism's.
-SMOOTHING = 1 / 16
-"""Of the estimate's square."""
-BACKGROUND = 0.03
-"""The variance far from any feature, as a share of that at the strongest."""
-CORRELATION = 0.05
+# ℓ is the resolution length: the side of the cube that holds one determined mode. L is the prism's length.
+WINDOW, LEAST_WINDOW = 0.25, 0.35
+"""Of the local variance, in units of ℓ; and of any smoothing, in cells."""
+DETAIL = 0.35
+"""The size of the missing detail, over the image's local standard deviation."""
+BLUR = 8
+"""The size of the blur's bias, over ℓ/L times what a smoothing over ℓ takes from the image."""
+BACKGROUND = 0.01
+"""The variance far from any edge, as a share of that at the strongest."""
+SCALE = 0.01
+"""The relative error of the image as a whole, which the model's discretisation and the prior leave."""
 DRAWS, DRAWS_AT_ONCE = 200, 25
 """So many give the width of an interval to 5%."""
 
@@ -33,40 +39,45 @@ def errors(step: Step, priors: Sequence[Prior], bounds: Sequence[Bounds]) -> tup
     """The standard deviation of each parameter's error, and an ensemble of errors. Collective.
 
     Returns:
-        (images, *cells); and (`DRAWS` + 1, images, *cells), whose Gram matrix is the errors' covariance.
+        (images, *cells); and (members, images, *cells), whose Gram matrix is the errors' covariance.
     """
-    m, varies = step.point.m, [np.less(*x) for x in bounds]
-    exact = [
-        prior.covariance(w) if np.isfinite(w) else None for prior, w in zip(priors, step.weights, strict=True)
-    ]
-    if None in exact:
-        gaussian = _stand_in(step, [_following(*x) for x in zip(m, priors, varies, strict=True)])
-    else:
-        within = [replace(c, envelope=c.envelope * v) for c, v in zip(exact, varies, strict=True) if c]
-        last = step.gaussian
-        gaussian = Gaussian.given(last.jacobian, last.data, within, np.ones(len(m)), last.noise)
+    m, last = step.point.m, step.gaussian
+    varies = np.array([np.broadcast_to(np.less(*x), m.shape[1:]) for x in bounds])
+    covariances, blurs = [], {}
+    for b, (prior, weight) in enumerate(zip(priors, step.weights, strict=True)):
+        if not np.isfinite(weight) or not m[b].any():
+            # An image of which the data show no sign is in doubt by as much as they could have missed.
+            variance = last.variances[b] or last.detectable(b)
+            covariance = replace(last.covariances[b], envelope=np.sqrt(variance))
+        elif exact := prior.covariance(weight):
+            covariance = exact
+        else:
+            blurs[b] = np.zeros(m.shape)
+            covariance, blurs[b][b] = _about(m[b], prior.differences.sides, last.determined[b])
+        covariances.append(replace(covariance, envelope=covariance.envelope * varies[b]))
+    gaussian = Gaussian.given(last.jacobian, step.point.residual, covariances, np.ones(len(m)), last.noise)
 
-    ensemble, rng = np.empty((DRAWS + 1, *m.shape), np.float32), np.random.default_rng(0)
-    ensemble[-1] = gap = np.array([v * x for v, x in zip(varies, gaussian.mean - m, strict=True)])
+    biases = [gaussian.unseen(varies * blur) for blur in blurs.values()]
+    # The posterior's mean is the shift that would explain what the fit left of the data.
+    biases += [varies * SCALE * m, gaussian.mean] if blurs else []
+    ensemble, rng = np.empty((DRAWS + len(biases), *m.shape), np.float32), np.random.default_rng(0)
+    ensemble[DRAWS:] = np.reshape(biases, (-1, *m.shape))
     for some in blocks(DRAWS, DRAWS_AT_ONCE):
         ensemble[some] = gaussian.deviations(rng.standard_normal(ensemble[some].shape)) / np.sqrt(DRAWS)
-    return np.sqrt([gaussian.variance(b) + gap[b] ** 2 for b in range(len(m))]), ensemble
+    variances = np.array([gaussian.variance(b) for b in range(len(m))])
+    return np.sqrt(variances + sum(bias**2 for bias in biases)), ensemble
 
 
-def _following(image: Array, prior: Prior, varies: Array) -> Covariance:
-    sides = prior.differences.sides
-    length = sides.prod() ** (1 / image.ndim)
-    power = ndimage.gaussian_filter(image**2, SMOOTHING * length * np.array(image.shape) / sides)
-    envelope = varies * np.sqrt(BACKGROUND + power / (power.max() or 1))
-    return replace(Covariance.exponential(sides, image.shape, CORRELATION * length), envelope=envelope)
+def _about(image: Array, sides: Array, modes: float) -> tuple[Covariance, Array]:
+    """For an image of so many determined modes: the covariance of the detail that it lacks, and its blur."""
+    share = max(modes, 1) ** (-1 / image.ndim)
+    length = share * sides.prod() ** (1 / image.ndim)
 
+    def smoothed(values: Array, width: float, mode: str = "constant") -> Array:
+        cells = np.hypot(width * np.divide(image.shape, sides), LEAST_WINDOW)
+        return ndimage.gaussian_filter(values, cells, mode=mode)
 
-def _stand_in(step: Step, covariances: Sequence[Covariance]) -> Gaussian:
-    """An image of which the data show no sign is in doubt by as much as they could have missed."""
-    jacobian = step.gaussian.jacobian
-    data = step.point.residual + jacobian(step.point.m)
-    found = Gaussian.likeliest(jacobian, data, covariances, step.gaussian.noise)
-    if found.variances.all():
-        return found
-    variances = np.array([v or found.detectable(b) for b, v in enumerate(found.variances)])
-    return Gaussian.given(jacobian, data, covariances, variances, found.noise)
+    local = (smoothed(image**2, WINDOW * length) - smoothed(image, WINDOW * length) ** 2).clip(0)
+    envelope = DETAIL * np.sqrt(local + BACKGROUND * local.max())
+    covariance = replace(Covariance.exponential(sides, image.shape, length), envelope=envelope)
+    return covariance, BLUR * share * (image - smoothed(image, length, "reflect"))
