@@ -58,7 +58,7 @@ first = fg.invert(data, refine=False, refinement=grid).a
 with fg.Misfit(data, cells=cells) as misfit:
     results = {
         "Gauss-Newton from 0": fg.Result(misfit.axes, gauss_newton(misfit, 0 * first), None),
-        "From stage 1": fg.Result(misfit.axes, gauss_newton(misfit, first), first),
+        "Gauss-Newton from stage 1": fg.Result(misfit.axes, gauss_newton(misfit, first), first),
         "Rising frequency, from 0": fg.invert(data, start=0 * first, refinement=grid),
     }
 

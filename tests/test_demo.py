@@ -61,6 +61,18 @@ def test_the_wave_demo_sees_more_than_heat(demo):
     assert waves < 0.46 and waves < heat < 0.55
 
 
+def test_plain_gauss_newton_needs_stage_1_and_rising_frequency_does_not(demo):
+    (from_zero, from_stage_1, rising), _ = demo("no_first_guess")
+    assert from_zero > 0.9 and max(from_stage_1, rising) < 0.55
+
+
+def test_the_cauchy_demo_recovers_the_solution_near_its_data_on_two_ranks():
+    run = on_ranks(2, ROOT / "demos" / "cauchy_problem.py", "--small")
+    assert run.returncode == 0 and "not converged" not in run.stdout, run.stderr
+    errors = np.array(re.findall(r"error (\S+)", run.stdout), float).reshape(4, 2)
+    assert (errors < [0.02, 0.3]).all()
+
+
 def test_an_installed_wheel_simulates_and_inverts_without_the_checkout(tmp_path):
     source, site = tmp_path / "source", tmp_path / "site"
     for folder in ("fem_gelfand", "meshes"):

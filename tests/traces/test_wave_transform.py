@@ -174,3 +174,17 @@ def test_a_wavelet_without_low_frequencies_has_a_transform_too():
     heat = replace(heat, dirichlet=heat.dirichlet / heat.amplitude)
     assert heat.times[-1] > 0.14 and spread(heat) < 1.5
     assert np.nanmedian(np.abs(errors(heat)[0])) < 0.02
+
+
+def test_strong_contrast_is_not_called_noise():
+    data = measure("A2_wave")
+    growing = replace(
+        data,
+        dirichlet=data.dirichlet + np.exp(9 * (data.times[:, None] - 1.5)),
+        neumann=None,
+        neumann_points=None,
+    )
+    with pytest.raises(InputError, match="contrast is too strong"):
+        wave_to_heat(growing)
+    with pytest.raises(InputError, match="too noisy"):
+        wave_to_heat(measure("A2_wave", floor=3))

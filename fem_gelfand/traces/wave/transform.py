@@ -18,6 +18,8 @@ from fem_gelfand.traces.wave.record import Record, scattered_record
 HEAT_TIMES = 48
 LEAST_ERROR = 1e-5
 """The relative error that is granted to the quadrature."""
+GROWTH = 10
+"""A wave that gains this factor in the last quarter of its record is growing exponentially."""
 
 
 def wave_to_heat(data: Measurements) -> Measurements:
@@ -59,6 +61,7 @@ def heat_data(record: Record, data: Measurements) -> Measurements:
     least = np.hypot(LEAST_ERROR, record.calibration.gains.error)
     level = np.sqrt((np.mean(largest) if largest else np.inf) + HEAT_TIMES * least**2)
     if not level <= 0.5:
+        _check_growth(record)
         raise InputError(
             "The wave record is too noisy or has too many gaps: its transform to heat data is uncertain "
             f"by {level / np.sqrt(HEAT_TIMES):.0%}. Check `amplitude` and `speed`, or average more records."
@@ -76,6 +79,17 @@ def heat_data(record: Record, data: Measurements) -> Measurements:
         traces[..., :count], face, flux, noise=float(np.sqrt(3) * level), noise_floor=0.0,
         diffusivity=record.speed**2, amplitude=amplitude,
     )  # fmt: skip
+
+
+def _check_growth(record: Record) -> None:
+    """Noise is stationary and a scattered wave decays. Only a mode that a makes unstable goes on growing."""
+    quarters = np.array_split(record.values[record.times <= record.end], 4)
+    before, last = (np.sqrt(np.mean(x**2)) for x in quarters[2:])
+    if last > max(GROWTH * before, 1):  # The incident wave is of order 1.
+        raise InputError(
+            "The contrast is too strong: a large positive a makes the wave grow exponentially, to "
+            f"{last:.0e} times the incident one, and its end swamps the transform."
+        )
 
 
 def _supported_times(record: Record, data: Measurements) -> Array:
