@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline
 from scipy.special import ive
 
+import fem_gelfand as fg
 from benchmarks.instruments import record
 from benchmarks.reference import case, measure
 from fem_gelfand.base.errors import InputError
@@ -177,13 +178,9 @@ def test_a_wavelet_without_low_frequencies_has_a_transform_too():
 
 
 def test_strong_contrast_is_not_called_noise():
-    data = measure("A2_wave")
-    growing = replace(
-        data,
-        dirichlet=data.dirichlet + np.exp(9 * (data.times[:, None] - 1.5)),
-        neumann=None,
-        neumann_points=None,
-    )
+    block = fg.Coefficient(np.pad(np.full((3, 3), 170.0), 1), lower=(1, 1), upper=(2, 2))
+    sampling = {"points": block.prism.boundary_nodes([2, 2]), "times": np.linspace(0, 6, 301)[1:]}
+    growing = fg.simulate(block, kind="wave", noise=0.01, pulse_width=0.06, quiet=True, **sampling)
     with pytest.raises(InputError, match="contrast is too strong"):
         wave_to_heat(growing)
     with pytest.raises(InputError, match="too noisy"):
