@@ -1,6 +1,6 @@
 """The wave figures of docs/accuracy.md. Each part rewrites its own table there.
 
-python -m benchmarks.waves [solvers] [letters] [shapes] [records] [empty] [space]
+python -m benchmarks.waves [letters] [shapes] [records] [speeds] [solvers]
 """
 
 from dataclasses import replace
@@ -14,10 +14,14 @@ import fem_gelfand as fg
 from benchmarks import instruments, shapes
 from benchmarks.pages import Rows, renew
 from benchmarks.reference import ROOT, case, measure, score, truth
+from benchmarks.series import ball_cells, ball_series, cylinder_record
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.forward.harmonic import Harmonic, HarmonicModel
 from fem_gelfand.io.atomic import write
 from fem_gelfand.plots.panels import Scale, draw_field, draw_scale, place
 from fem_gelfand.problem.incident import incident_traces
+from fem_gelfand.problem.prism import Prism
+from fem_gelfand.problem.survey import Survey
 
 SEEDS = (0, 1, 2)
 
@@ -83,6 +87,7 @@ def letters() -> Rows:
         "`SZ2_wave_ring`, four sources",
         *(x for level in levels for x in mean_errors("SZ2_wave_ring", level)[0]),
     ]
+    yield ["`K3d_wave`, 3-D", *mean_errors("K3d_wave", 0.01)[0], "", ""]
 
     if MPI.COMM_WORLD.rank == 0:
         figure, scale = Figure(figsize=(7.4, 6.9)), Scale.of(a for row in shown.values() for a in row)
@@ -142,35 +147,41 @@ def records() -> Rows:
         "`pulse_width` stated 20% too large": replace(data, pulse_width=0.024),
     }.items():
         yield [text, *errors(true, invert(record))]
-
-
-def empty() -> Rows:
-    yield ["Trait, with a = 0", "Largest abs(a)"]
     c = case("A2_wave")
     c["u"] = incident_traces(c["points"] - c["source"], c["times"], float(c["pulse_width"]))
-    for trait in (instruments.ideal, *instruments.BOTH, instruments.speed, instruments.ricker):
-        a = fg.invert(trait(c, np.random.default_rng(0)), quiet=True).a
-        yield [str(trait.__doc__), f"{abs(a).max():.2f}"]
+    traits = instruments.ideal, *instruments.BOTH, instruments.speed, instruments.ricker
+    largest = max(abs(fg.invert(x(c, np.random.default_rng(0)), quiet=True).a).max() for x in traits)
+    yield [f"a = 0 and no bound, under {len(traits)} traits of an instrument", "", f"abs(a) ≤ {largest:.2f}"]
 
 
-def space() -> Rows:
-    yield ["Data", "Heat times", "Transform, in ln u", "Stage 1", "Final"]
-    exact = measure("K3d_wave", noise=0.0)
-    yield ["`K3d_wave`", *transform_error(exact, "K3d"), *mean_errors("K3d_wave", 0.01)[0]]
-    true, rng = truth("K3d"), np.random.default_rng(0)
-    data = fg.simulate(true, kind="wave", times=exact.times, pulse_width=exact.pulse_width, quiet=True)
-    u, u_x1 = (g * (1 + 0.01 * rng.uniform(-1, 1, g.shape)) for g in (data.dirichlet, data.neumann))
-    result = invert(replace(data, dirichlet=u, neumann=u_x1, noise=0.01))
-    yield ["from `simulate`, with Neumann data", *transform_error(data, "K3d"), *errors(true, result)]
+def speeds() -> Rows:
+    yield ["Against the exact series", "Relative error"]
+    for name, shape, omega in (("cylinder", (400,) * 2, 12.0), ("sphere", (100,) * 3, 3.0)):
+        prism = Prism(np.full(len(shape), -0.5), np.full(len(shape), 0.5))
+        places = np.random.default_rng(0).standard_normal((42, prism.dim))
+        places *= 30 / np.linalg.norm(places, axis=1, keepdims=True)
+        survey = Survey(prism, places[:2], places[2:], np.zeros(40, bool), np.zeros((0, 2), int))
+        harmonic = Harmonic(survey, omega, 1 / {2: 40, 3: 20}[prism.dim], shape)
+        model = HarmonicModel({0: harmonic}, shape, ("speed",), MPI.COMM_SELF)
+        found = model.at_sensors(model.solve((0.8**-2 - 1) * ball_cells(prism, shape, 0 * places[0], 0.35)))
+        exact = ball_series(survey.sources, survey.points, 1j * omega, 0.35, 0.8)
+        yield [f"the model's scattered wave of a {name}, c = 0.8 c0", relative(found[:, 0], exact)]
+    for speed in (0.9, 1.1):
+        centre = np.array([0.1, -0.05])
+        result = fg.invert(cylinder_record(centre, 0.25, speed, 0.04, 8, 32), images=("speed",), quiet=True)
+        assert result.speed is not None
+        true = (speed**-2 - 1) * ball_cells(result.prism, result.speed.shape, centre, 0.25)
+        error = np.linalg.norm(result.speed**-2 - 1 - true) / np.linalg.norm(true)
+        text = f"1/c² - 1/c0² of a cylinder, c = {speed} c0, from traces of 8 sources"
+        yield [text, f"{error:.2f}" + "†" * bool(result.warnings)]
 
 
 if __name__ == "__main__":
     parts = {
-        "solvers": solvers,
         "letters": letters,
         "shapes": other_shapes,
         "records": records,
-        "empty": empty,
-        "space": space,
+        "speeds": speeds,
+        "solvers": solvers,
     }
     renew("accuracy.md", parts, "wave-")

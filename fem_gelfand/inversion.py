@@ -134,7 +134,10 @@ def invert(
                 method = GaussNewton(subproblem, refinement.weight)
                 stage = Stage2(method, refinement.max_steps, store, comm, progress)
                 found = stage(
-                    parts.bands, parts.parameters({} if refinement.from_zero else guess or {"a": result.a})
+                    parts.bands,
+                    parts.parameters(
+                        {} if refinement.from_zero else guess or parts.first_guess() or {"a": result.a}
+                    ),
                 )
                 result = with_estimate(result, found, parts, subproblem)
             with progress.phase("error bars"):

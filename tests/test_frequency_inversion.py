@@ -134,6 +134,21 @@ def test_a_false_minimum_asks_for_lower_frequencies():
     assert error(result, 0.45) > 0.8 and "false minimum: add frequencies below 2." in result.warnings[-1]
 
 
+def test_a_search_for_the_start_escapes_a_false_minimum():
+    data, options = record((3, 3.5), 1.8, distance=3), {"images": ("speed",), "quiet": True}
+    searched, trapped = (
+        fg.invert(data, refinement=fg.Refinement(cells=24, from_zero=x), **options) for x in (False, True)
+    )
+    assert error(searched, 1.8) < 0.2 < 0.8 < error(trapped, 1.8)
+    assert not searched.warnings and "false minimum" in trapped.warnings[-1]
+
+
+def test_a_record_that_equals_its_reference_shows_nothing():
+    data = record((3, 3.5), 1.8, distance=3)
+    result = fg.invert(replace(data, dirichlet=data.reference), images=("speed",), **FEW)
+    assert (result.speed == 1).all() and not result.warnings
+
+
 def test_a_contrast_of_speed_that_is_fitted_as_a_suggests_the_speed():
     assert "--images speed" in fg.invert(record(), **FEW).warnings[-1]
 

@@ -10,6 +10,7 @@ from fem_gelfand.base import limits
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.forward.harmonic import Harmonic, HarmonicModel
 from fem_gelfand.forward.model import Model
+from fem_gelfand.parts.harmonic_start import likeliest_object
 from fem_gelfand.parts.parts import Parts, Request
 from fem_gelfand.parts.wave_images import IS_IT_SPEED, wave_images
 from fem_gelfand.problem.measurements import Measurements
@@ -24,11 +25,10 @@ PER_WAVELENGTH = 8
 """Cells and nodes to the shortest wavelength around the prism. They still resolve half that speed."""
 RISE = 2.0
 """Of the top frequency from band to band: a phase that is fitted to a quarter turn then skips no cycle."""
-POOR, FALSE_MINIMUM = 0.5, 0.15
-"""The shares of the scattered wave that a fit may leave unexplained: in all, and at its best frequency.
-
-A laboratory's errors spoil some frequencies, and a false minimum spoils all.
-"""
+SKIPPING = 1.5
+"""With more of the longest waves across the prism, a fit from a uniform speed may skip a cycle."""
+POOR, SUSPECT = 0.5, 0.15
+"""The shares of the scattered wave that a fit may leave unexplained: in all, and at its best frequency."""
 
 
 def harmonic_parts(data: Measurements, request: Request, comm: MPI.Comm, progress: Progress) -> Parts:
@@ -39,6 +39,14 @@ def harmonic_parts(data: Measurements, request: Request, comm: MPI.Comm, progres
     images = wave_images(request.images or ("a",), spectra.unit, data.speed)
     bands = _Bands(spectra, cells, tuple(image.name for image in images), comm, progress)
     counts = [len(spectra.omegas)] if request.all_at_once else _counts(spectra.omegas)
+
+    def first_guess() -> dict[str, Array]:
+        # In 3-D, without a direct solver, the search would take longer than the fit.
+        if images[-1].name != "speed" or not _may_skip(spectra) or dim == 3:
+            return {}
+        m, share = bands.search()
+        progress.say(f"  the likeliest uniform object leaves {share:.0%} of the scattered wave")
+        return {"speed": images[-1].to_user(m)} if share < POOR else {}
 
     def finish(result: Reconstruction) -> Reconstruction:
         shares = bands.unexplained(np.array([x.from_user(getattr(result, x.name)) for x in images]))
@@ -56,6 +64,7 @@ def harmonic_parts(data: Measurements, request: Request, comm: MPI.Comm, progres
         [partial(bands.build, count) for count in counts],
         "`speed`",
         no_convexification="a record by frequency has no transform to heat data",
+        first_guess=first_guess,
         finish=finish,
         summary={"frequencies": spectra.frequencies.tolist()},
     )
@@ -86,19 +95,29 @@ class _Bands:
         self._harmonics: dict[int, Harmonic] = {}
 
     def build(self, count: int) -> tuple[Model, Observations]:
-        """Of the lowest frequencies: no fewer than before."""
+        """Of the lowest frequencies."""
+        self._progress.say(f"  frequencies up to {self._spectra.frequencies[count - 1]:g}")
+        self._model, self._band = self._lowest(count, self._images)
+        observations = self._observe(self._band, None, None)
+        assert observations is not None
+        return self._model, observations
+
+    def search(self) -> tuple[Array, float]:
+        """At two frequencies, since one cannot tell a delay from that of a cycle more."""
+        model, band = self._lowest(min(2, len(self._spectra.omegas)), ("speed",))
+        model.tolerance = SUSPECT**2
+        return likeliest_object(model, band, self._spectra.omegas[0] / (2 * np.pi))
+
+    def _lowest(self, count: int, images: tuple[str, ...]) -> tuple[HarmonicModel, SpectralBand]:
         spectra, cell = self._spectra, float(np.prod(self._cells)) ** (-1 / len(self._cells))
-        self._progress.say(f"  frequencies up to {spectra.frequencies[count - 1]:g}")
-        for f in range(self._comm.rank, count, self._comm.size)[len(self._harmonics) :]:
+        mine = range(self._comm.rank, count, self._comm.size)
+        for f in mine[len(self._harmonics) :]:
             omega = spectra.omegas[f]
             # The edges of an image need some nodes, however long the wave.
             spacing = min(2 * np.pi / omega / PER_WAVELENGTH, cell * min(spectra.omegas[-1] / omega, 2))
             self._harmonics[f] = Harmonic(spectra.survey, omega, spacing, self._cells)
-        self._model = HarmonicModel(self._harmonics, self._cells, self._images, self._comm)
-        self._band = SpectralBand(spectra, self._model.readings)
-        observations = self._observe(self._band, None, None)
-        assert observations is not None
-        return self._model, observations
+        model = HarmonicModel({f: self._harmonics[f] for f in mine}, self._cells, images, self._comm)
+        return model, SpectralBand(spectra, model.readings)
 
     def unexplained(self, m: Array) -> Array:
         """In the last band."""
@@ -113,17 +132,24 @@ class _Bands:
         return replace(found[0], about=partial(self._observe, band, found[1]))
 
 
+def _may_skip(spectra: Spectra) -> bool:
+    return bool(spectra.omegas[0] > 2 * np.pi * SKIPPING)
+
+
 def _poor_fit(spectra: Spectra, shares: Array, only_a: bool) -> list[str]:
-    share, can_skip = float(np.sqrt(np.mean(shares**2))), spectra.omegas[0] > 2 * np.pi
-    if share <= POOR and not (can_skip and shares.min() > FALSE_MINIMUM):
+    share = float(np.sqrt(np.mean(shares**2)))
+    # A laboratory's errors spoil some frequencies, and a false minimum spoils all.
+    if share <= POOR and not (_may_skip(spectra) and shares.min() > SUSPECT):
         return []
-    text = f"The fit leaves {share:.0%} of the scattered wave unexplained, so do not trust the picture. "
+    doubt = "so do not trust the picture" if share > POOR else "as a laboratory's errors may"
+    text = f"The fit leaves {share:.0%} of the scattered wave unexplained, {doubt}. "
     if only_a and len(shares) > 1:
         return [text + IS_IT_SPEED]
     return [
-        f"{text}It has probably ended in a false minimum: add frequencies below {spectra.frequencies[0]:g}. "
-        "Or the object absorbs or leaves the prism"
+        f"{text}It {'has probably' if share > POOR else 'may also have'} ended in a false minimum: add "
+        f"frequencies below {spectra.frequencies[0]:g}. Or the object absorbs or leaves the prism"
         + ", or the sources are no points, which needs a `reference`" * (spectra.reference is None)
+        + ", or the record holds only noise, whose level to state as `noise`" * (not spectra.noise)
         + "."
     ]
 

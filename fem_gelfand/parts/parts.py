@@ -73,6 +73,7 @@ class Parts:
         bands: They build stage 2's models and observations, in the order of fitting.
         medium: The keys of the record that describe the medium, for a warning.
         no_convexification: Why stage 1 cannot apply, where that is known without its fits.
+        first_guess: Images for stage 2 to start from, as `parameters` takes them, or none. Collective.
         finish: Adds to the result of stage 2 what only this kind of record knows.
         identity: What the result depends on beside the record and the settings, for the checkpoint.
     """
@@ -84,6 +85,7 @@ class Parts:
     medium: str
     no_convexification: str = ""
     body: Outline | None = None
+    first_guess: Callable[[], dict[str, Array]] = dict
     finish: Callable[[Reconstruction], Reconstruction] = lambda result: result
     identity: dict[str, Any] = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)

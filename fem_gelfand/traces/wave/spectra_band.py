@@ -131,6 +131,23 @@ class SpectralBand:
             np.where(error > 2 * noise, error - noise, 0) / (size - noise).clip(error - noise).clip(1e-300)
         )
 
+    def misfit(self, output: Array) -> float:
+        """The share of the scattered wave that `output` leaves, with its noise and errors of the gains."""
+        shares = [
+            _squares((x.scattered - x.predicted) / self._spreading)
+            / (_squares(x.scattered / self._spreading) or 1)
+            for x in self._about(output)
+        ]
+        return float(np.sqrt(np.mean(shares)))
+
+    def back_propagation(self) -> Array:
+        """Weights that the model's adjoint turns into each frequency's back-propagation, in two parts."""
+        weights = np.zeros((len(self._readings), 2, *self._shape), complex)
+        for f, (reading, one) in enumerate(zip(self._readings, self._about(None), strict=True)):
+            back = one.scattered / self._spreading**2 @ reading.conj()
+            weights[f, :, f, :, : reading.shape[1]] = back, 1j * back
+        return weights.reshape(2 * len(weights), -1, self._shape[2]).view(float)
+
     def _about(self, output: Array | None) -> list[_Frequency]:
         spectra, found = self._spectra, []
         blocks = np.zeros(self._shape) if output is None else output.view(complex).reshape(self._shape)
