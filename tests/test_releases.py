@@ -90,8 +90,8 @@ LINES = [
     "invert x -o y --scheme printed --time-steps 9 --final-time 2 --carleman-shift 4 --minimiser lbfgs "
     "--tolerance 1",
     "simulate --phantom A -o x --source 0 0 --source 3 3 --points p.csv --setup mesh --diffusivity 2 "
-    "--speed 2 --background -1 --amplitude 2 --body b.geo --leakage 1 --gaussian --counts 9 --dark 1 --gains 0.1 "
-    "--delay 0.1 --jitter 0.1 --gate 0.1 --response r.csv --reference",
+    "--speed 2 --background -1 --amplitude 2 --body b.geo --leakage 1 --gaussian --counts 9 --dark 1 "
+    "--gains 0.1 --delay 0.1 --jitter 0.1 --gate 0.1 --response r.csv --reference",
     "invert x -o y --prior smooth --body b.geo",
     "inspect x --source 2",
     "convert x y --quiet",

@@ -84,6 +84,9 @@ class MixedModel:
             idle = [name for name, x in profiles.items() if x.gain < 1 and now.stds[name] > least[name]]
             # A profile may be approximate, so each change must prove its worth.
             trials = [(name, std, DECISIVE) for _, name, std in rises] + [(n, least[n], -1.0) for n in idle]
+            # A free family of single curves is confounded with their common mean, which blinds its profile.
+            spreads = {name: max(now.mean(name).std(), least[name]) for name in names if name in self.own}
+            trials += [(name, x, DECISIVE) for name, x in spreads.items() if x < now.stds[name] / 3]
             fits = ((self.fit(now.stds | {name: std}), needed) for name, std, needed in trials)
             if (
                 better := next((x for x, needed in fits if x.evidence - now.evidence > needed), None)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import fem_gelfand as fg
+from benchmarks import reference
 from benchmarks.error_bars import cell_means, held, tiles
 from fem_gelfand.problem.result import features_in_words
 
@@ -32,11 +33,16 @@ def disc():
     return true, data, inverted(data, bounds=(0, None))
 
 
-def test_the_intervals_hold_a_disc_and_are_no_wider_than_they_must_be(disc):
+def test_the_intervals_hold_a_disc(disc):
     true, _, result = disc
     a = cell_means(true.a, result.a.shape)
     assert np.mean([held(result, a, tile) for tile in tiles(a.shape)]) >= 0.85
     assert held(result, a, 1.0 * (a > VALUE / 2)) and held(result, a, np.ones(a.shape))
+
+
+def test_the_bars_are_about_as_wide_as_the_error_of_a_letter():
+    result = fg.invert(reference.measure("A10"), bounds=(0, None), quiet=True)
+    a = cell_means(reference.truth("A10").a, result.a.shape)
     assert 0.5 < np.linalg.norm(result.a_std) / np.linalg.norm(result.a - a) < 2
     assert 0.5 < result.summary["predicted_error"] * np.linalg.norm(a) / np.linalg.norm(result.a - a) < 2
 
