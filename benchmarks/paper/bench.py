@@ -49,7 +49,8 @@ class Bench:
         text = pages.markdown(header, *([cell(x) for x in row] for row in rows))
         print(f"\n{name}\n{text}", flush=True)
         atomic.write(self.folder / f"{name}.md", lambda draft: draft.write_text(text, "utf-8"))
-        if self.docs is not None:
+        # The page shows some of the tables.
+        if self.docs is not None and f"<!-- table {name} -->" in (self.docs / "paper.md").read_text("utf-8"):
             pages.publish(self.docs / "paper.md", name, text)
 
     def picture(self, name: str, figure: Figure) -> None:

@@ -1,5 +1,7 @@
 """The command that runs the paper's experiments, and the measures that they use."""
 
+import re
+
 import numpy as np
 import pytest
 from mpi4py import MPI
@@ -22,8 +24,8 @@ def test_the_small_version_makes_what_the_page_shows_and_skips_what_is_finished(
     main(["--small", "-o", str(tmp_path)])
     tables, pictures = (sorted(path.stem for path in (tmp_path / "small").glob(g)) for g in ("*.md", "*.png"))
     # The small version leaves out the second letter of the test of contrast.
-    assert len(tables) == page.count("<!-- table ") - 1 and len(pictures) == page.count("(images/paper-") - 1
-    assert all(f"<!-- table {name} -->" in page for name in tables)
+    assert len(pictures) == page.count("(images/paper-") - 1
+    assert set(tables) > set(re.findall("<!-- table (.+) -->", page)) >= {"starts", "readings"}
     assert all(f"(images/paper-{name}.png)" in page for name in pictures)
     assert "nan" not in capsys.readouterr().out.split()
 
