@@ -1,4 +1,4 @@
-"""Find two absorbers in a disc of tissue from simulated photon counts, in millimetres and nanoseconds.
+"""Tell an absorber from a scatterer in a disc of tissue, from simulated photon counts, in mm and ns.
 
 python demos/body_disc.py [FOLDER]
 """
@@ -12,15 +12,19 @@ import fem_gelfand as fg
 
 BODY = Path(__file__).with_suffix(".geo")
 RADIUS, TISSUE = 20.0, fg.Optics(absorption=0.01, reduced_scattering=1.0, refractive_index=1.4)
-ABSORBERS = (((8.0, 5.0), 4.5, 0.025), ((-7.0, -6.0), 5.5, 0.018))  # Centre, radius and μa.
+INCLUSIONS = (((8.0, 5.0), 4.5, 0.025, 1.0), ((-7.0, -6.0), 5.5, 0.01, 1.8))  # Centre, radius, μa and μs′.
 
 
 def tissue() -> fg.Coefficient:
     x = RADIUS * (np.arange(-40, 40) + 0.5) / 40
-    absorption = np.full((80, 80), TISSUE.absorption)
-    for (x1, x2), radius, value in ABSORBERS:
-        absorption[np.hypot(x[:, None] - x1, x - x2) < radius] = value
-    return fg.Coefficient(TISSUE.coefficient_of(absorption), np.full(2, -RADIUS), np.full(2, RADIUS))
+    a, d = np.zeros((2, 80, 80))
+    for (x1, x2), radius, absorption, scattering in INCLUSIONS:
+        inside = np.hypot(x[:, None] - x1, x - x2) < radius
+        a[inside], d[inside] = (
+            TISSUE.coefficient_of(absorption),
+            np.log(TISSUE.reduced_scattering / scattering),
+        )
+    return fg.Coefficient(a, np.full(2, -RADIUS), np.full(2, RADIUS), d=d, **TISSUE.medium())
 
 
 def record(truth: fg.Coefficient, fibres: int) -> fg.Measurements:
@@ -34,9 +38,6 @@ def record(truth: fg.Coefficient, fibres: int) -> fg.Measurements:
         points=rim[1::2],
         times=0.025 * np.arange(1, 121),
         instrument=fg.Instrument(counts=1e7, gains=0.2),
-        diffusivity=TISSUE.medium()["diffusivity"],
-        background=TISSUE.medium()["background"],
-        leakage=TISSUE.medium()["leakage"],
     )
 
 
@@ -44,15 +45,16 @@ def main(folder: Path, fibres: int = 12) -> None:
     from mpi4py import MPI
 
     truth = tissue()
-    result = fg.invert(record(truth, fibres), body=BODY)
+    result = fg.invert(record(truth, fibres), body=BODY).in_optics(TISSUE.refractive_index)
     result.save(folder, truth)
 
-    absorption = TISSUE.absorption_of(result.a)
     x1, x2 = np.meshgrid(*result.axes, indexing="ij")
     if MPI.COMM_WORLD.rank == 0:
-        for centre, radius, value in ABSORBERS:
-            found = absorption[np.hypot(x1 - centre[0], x2 - centre[1]) < radius].mean()
-            print(f"Absorption around {centre}: {found:.4f} /mm; simulated {value}")
+        for centre, radius, *true in INCLUSIONS:
+            inside = np.hypot(x1 - centre[0], x2 - centre[1]) < radius
+            for name, value in zip(("absorption", "reduced_scattering"), true, strict=True):
+                found = getattr(result, name)[inside].mean()
+                print(f"{name} around {centre}: {found:.3g} /mm; simulated {value}")
         print(*result.warnings, f"The picture is {folder / 'result.png'}", sep="\n")
 
 

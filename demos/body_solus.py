@@ -93,14 +93,13 @@ def main() -> None:
     except fg.InputError as error:
         parser.error(str(error))
 
-    # An absorber makes a negative, hence the bound.
-    result = fg.invert(data, body=BODY, bounds=(None, 0.0))
+    result = fg.invert(data, body=BODY).in_optics(REFRACTIVE_INDEX)
     result.save(args.output)
 
-    bulk = fg.Optics.of(data, REFRACTIVE_INDEX)
-    absorption = bulk.absorption_of(result.a)
+    assert result.absorption is not None
     if MPI.COMM_WORLD.rank == 0:
-        print(f"Greatest absorption: {absorption.max():.4f} /mm, in a bulk of {bulk.absorption:.4f} /mm")
+        bulk = np.median(result.absorption)
+        print(f"Greatest absorption: {result.absorption.max():.4f} /mm, in a bulk of {bulk:.4f} /mm")
         print(*result.warnings, f"The picture is {args.output / 'result.png'}", sep="\n")
 
 

@@ -15,6 +15,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.io import folder as folders
 from fem_gelfand.io.folder import AXES, IMAGES, MAPS
+from fem_gelfand.optics import in_optics
 from fem_gelfand.plots.isosurfaces import Renderer
 from fem_gelfand.problem import checks
 from fem_gelfand.problem.coefficient import Coefficient
@@ -91,6 +92,14 @@ class Result(Reconstruction):
             cause = "an earlier release made it" if "refinement" in self.summary else "stage 2 did not run"
             raise InputError(f"This result has no error bars, since {cause}. Invert again, with stage 2.")
         return self.errors[image]
+
+    def in_optics(self, refractive_index: float = 1.4, light: float | None = None) -> "Result":
+        """A body's result with `absorption` and `reduced_scattering`, which `save` writes and draws.
+
+        Args:
+            light: Its speed in a vacuum, in the data's units. By default the metric one that `leakage` shows.
+        """
+        return in_optics(self, refractive_index, light)
 
     def function(self, comm: "MPI.Comm | None" = None) -> "Function":
         """`a`, constant on each cell of a mesh of the prism, in the data's coordinates. Collective."""

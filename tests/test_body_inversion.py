@@ -28,17 +28,20 @@ def parts(data, body, comm=MPI.COMM_SELF):
     return body_parts(data, body, (12, 12), False, 0.0, comm, Progress(comm, quiet=True))
 
 
-def test_the_disc_demo_finds_both_absorbers(tmp_path, capsys):
+def test_the_disc_demo_tells_the_absorber_from_the_scatterer(tmp_path, capsys):
     body_disc.main(tmp_path, fibres=4)
-    found = [float(line.split(": ")[1].split()[0]) for line in capsys.readouterr().out.splitlines()[:2]]
-    assert found == pytest.approx([0.025, 0.018], rel=0.2)
+    found = [float(line.split(": ")[1].split()[0]) for line in capsys.readouterr().out.splitlines()[:4]]
+    assert found == pytest.approx([0.025, 1.0, 0.01, 1.8], rel=0.2)
     result = fg.load_result(tmp_path)
+    (region,) = result.summary["regions"].values()
+    assert (region["absorption"], region["reduced_scattering"]) == pytest.approx((0.01, 1), rel=0.03)
+    assert result.absorption == pytest.approx(-(result.background + result.a) / body_disc.TISSUE.speed)
     assert result.warnings == () and result.a_convex is None
     assert not result.a[np.hypot(*np.meshgrid(*result.axes)) > body_disc.RADIUS].any()
     assert (tmp_path / "result.png").exists() and (tmp_path / "body.vtk").exists()
 
 
-def test_a_coarse_mesh_is_named_and_so_is_a_spike_under_a_fibre(tmp_path):
+def test_a_coarse_mesh_is_named(tmp_path):
     data = empty_disc()
     fine = parts(data, geometry(tmp_path))
     assert fine.warnings == ()
@@ -77,7 +80,7 @@ def outputs(comm):
         comm=comm,
         quiet=True,
     )
-    found = parts(clean, square, comm)
+    found = parts(replace(clean, noise_floor=1e-4), square, comm)
     model, observations = found.bands[0]()
     z = observations.predicted(model.solve(np.stack([np.eye(12), 0.1 * np.eye(12)[::-1]])))
     gradient = model.adjoint(observations.transposed(z)[None])

@@ -12,7 +12,8 @@ from fem_gelfand.cli import body, settings
 from fem_gelfand.cli.parser import count
 from fem_gelfand.cli.session import Session
 from fem_gelfand.io.folder import VECTORS, claimed
-from fem_gelfand.problem.result import features_in_words, fit_in_words
+from fem_gelfand.optics import light_speed
+from fem_gelfand.problem.result import features_in_words, fit_in_words, regions_in_words
 from fem_gelfand.runtime.installation import MissingDependencyError, SetupError
 
 CHECKPOINT = "checkpoint.npz"
@@ -32,6 +33,13 @@ def add_arguments(parser: ArgumentParser) -> None:
         help="the fields to fit: a, speed (waves), diffusivity (a body)",
     )
     body.add_flags(add)
+    add("--refractive-index", type=float, metavar="N", help="of a body: write and draw μa and μs′ too")
+    add(
+        "--light-speed",
+        type=float,
+        metavar="C",
+        help="in a vacuum; by default in the units that `leakage` shows",
+    )
     add("--no-refine", action="store_true", help="stop after stage 1")
     add(
         "--scheme", choices=("regular", "printed"), default="regular", help="printed: the paper's, as printed"
@@ -62,6 +70,10 @@ def run(arguments: Namespace, session: Session) -> int:
     bounds = _bounds(arguments)
     data = on_root(MPI.COMM_WORLD, lambda: fg.load(arguments.data))
     _check_apart(arguments.data, folder)
+    if (index := arguments.refractive_index) is not None:
+        light_speed(index, data.leakage, arguments.light_speed)
+    elif arguments.light_speed is not None:
+        raise InputError("--light-speed serves --refractive-index. Give that too.")
     regular = arguments.scheme == "regular"
     if bounds != (None, None) and (arguments.no_refine or not regular):
         session.warn("--min and --max bind stage 2, which will not run.")
@@ -72,6 +84,7 @@ def run(arguments: Namespace, session: Session) -> int:
             stack.enter_context(early_drawing(data.prism.dim, MPI.COMM_WORLD.size)) if session.root else None
         )
         result = _invert(data, bounds, arguments, chosen)
+        result = result if index is None else result.in_optics(index, arguments.light_speed)
         save_result(result, folder, draw=draw, vector=arguments.vector)
     if not arguments.quiet:
         session.say("\n".join(_report(result, folder, arguments.fit_amplitude)))
@@ -153,11 +166,13 @@ def _check_apart(data: Path, folder: Path) -> None:
 
 
 def _report(result: "fg.Result", folder: Path, fitted_amplitude: bool) -> list[str]:
-    lines = fit_in_words(result) + features_in_words(result)
+    lines = fit_in_words(result) + features_in_words(result) + regions_in_words(result)
     if fitted_amplitude and result.summary.get("amplitude") is not None:
         lines.append(f"Fitted amplitude: {result.summary['amplitude']:.6g}.")
     cells = " x ".join(map(str, result.a.shape))
-    for name in result.summary.get("images", ["a"]):
+    for name in result.summary.get("images", ["a"]) + ["absorption", "reduced_scattering"] * (
+        result.absorption is not None
+    ):
         image = getattr(result, name)
         lines.append(f"{name} runs from {image.min():.4g} to {image.max():.4g} on {cells} cells.")
     picture = folder / "result.png"

@@ -32,7 +32,8 @@ class GridProjection:
     """
 
     def __init__(self, mesh: Mesh, prism: Prism, marked: Array, degree: int, samples: int) -> None:
-        self._mesh, self._prism, self._marked, self._degree = mesh, prism, marked, degree
+        self._mesh, self._prism, self._marked, self.degree = mesh, prism, marked, degree
+        self.shape: tuple[int, ...] = marked.shape
         nodes = mesh.geometry.x[mesh.geometry.dofmaps[0], : prism.dim]
         self.cells = np.flatnonzero(((nodes.max(1) > prism.lower) & (nodes.min(1) < prism.upper)).all(1))
         self.sizes = Quadrature(mesh, 1, self.cells).weights.sum(1) / prod(prism.sides / marked.shape)
@@ -61,8 +62,8 @@ class GridProjection:
         terms = self._terms if degree is None else comb(degree + self._prism.dim, degree)
         blocks = np.zeros((len(which), len(points), self._terms))
         for count in np.unique(self._counts[which]):
-            factor = _sampling(count, self._prism.dim, is_simplex(self._mesh), self._degree)[2]
-            values = _monomials(points, self._degree) @ np.linalg.inv(factor)
+            factor = _sampling(count, self._prism.dim, is_simplex(self._mesh), self.degree)[2]
+            values = _monomials(points, self.degree) @ np.linalg.inv(factor)
             blocks[self._counts[which] == count, :, :terms] = values[:, :terms]
         shape = len(which) * len(points), self._matrix.shape[0]
         return sparse.bsr_array((blocks, which, np.arange(len(which) + 1)), shape).tocsr()
@@ -75,7 +76,7 @@ class GridProjection:
     def _moments(self, which: Array) -> tuple[Array, Array, Array]:
         """The entries, rows and columns of `coefficients`, for cells with the same number of samples."""
         prism, shape, count = self._prism, np.array(self._marked.shape), int(self._counts[which[0]])
-        points, polynomials, _ = _sampling(count, prism.dim, is_simplex(self._mesh), self._degree)
+        points, polynomials, _ = _sampling(count, prism.dim, is_simplex(self._mesh), self.degree)
         nodes, basis = geometry(self._mesh, self.cells[which], points)
         places = np.floor(basis[0] @ ((nodes - prism.lower) / prism.sides * shape)).astype(int)
         # A layer of cells around the grid takes all that lies outside it.

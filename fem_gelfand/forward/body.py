@@ -22,16 +22,87 @@ DEGREE, SAMPLES = 2, 128
 """Of the images' projection on each cell of the mesh. So many samples give a grid cell's volume to 3%."""
 SIZES = (1 / 30, 1)
 """`rows` take the projection of degree 0 or 1 in cells of the mesh below these volumes, in grid cells."""
+ROW_BYTES = 2**30
+"""If the fields at those points would take more, `rows` use their means over the cells of the grid."""
 
 
-class BodyModel(Model):
-    """u and u0 come from one mesh, so most of its error cancels in z. The image of D is ln(D/D0).
+class BodySolver:
+    """z alone. u and u0 come from one mesh, so most of its error cancels. The image of D is ln(D/D0).
 
     Args:
-        inside: Which cells count. The others have no effect.
+        projection: Of the images on the mesh.
         pairs: (curves, 2): each curve's source and sensor among the body's.
         onsets: (curves,), for a record in time: before this, a curve is lost in the mesh's error.
         images: Some of `IMAGES`.
+
+    Attributes:
+        medium, m: Those of the last `solve`.
+    """
+
+    def __init__(
+        self,
+        plan: Plan,
+        degree: int,
+        projection: GridProjection,
+        pairs: Array,
+        onsets: Array | None,
+        images: tuple[str, ...],
+    ) -> None:
+        self.shape, self.images, self._plan, self._pairs = projection.shape, images, plan, pairs
+        self._kinds, self._projection = [IMAGES.index(name) for name in images], projection
+        self._diffusion = plan.diffusion(degree)
+        self._curves = Curves(self._diffusion, pairs)
+        self.sampling: Sampling = (
+            ByFrequency(self._curves.pairs, plan.points_in_s)
+            if onsets is None
+            else InTime(self._curves.pairs, plan.window.times(TIMES_IN_AN_E_FOLD), onsets)
+        )
+        self._to_points = projection.at(self._diffusion.quadrature.points)
+        self.medium, self._coefficients, self.m = plan.medium, plan.coefficients(), np.array(np.nan)
+        self.solve(np.zeros((len(images), *self.shape)))
+
+    def move(self, medium: Medium) -> None:
+        """Change the medium around the images. u0 stays that of the plan's."""
+        if medium is not self.medium:
+            self.medium, self._coefficients, self.m = (
+                medium,
+                self._plan.coefficients(medium),
+                np.array(np.nan),
+            )
+
+    def solve(self, m: Array) -> Array:
+        if not np.array_equal(m, self.m):
+            self.m, (a, log_ratio) = np.array(np.nan), self._at_points(m)
+            with np.errstate(over="ignore"):
+                self._diffusivity = self._coefficients[0] * np.exp(log_ratio)
+            self._u = self.sampling.values(self._curves.solve(self._diffusivity, self._coefficients[1] + a))
+            if not abs(self._u).max() < 1e100:
+                raise ConvergenceError("The field in the body grows too fast to be followed.")
+            self.m = m.copy()
+        return self.sampling.output(self._u)
+
+    def destroy(self) -> None:
+        self._diffusion.destroy()
+
+    def _both(self, m: Array) -> Array:
+        """(2, cells): a and ln(D/D0), whether imaged or not."""
+        both = np.zeros((2, prod(self.shape)))
+        both[self._kinds] = m.reshape(len(self.images), -1)
+        return both
+
+    def _at_points(self, m: Array) -> Array:
+        """(2, the mesh's cells, q): `_both` at the points of the form's quadrature."""
+        values = np.zeros((2, len(self._plan.regions), len(self._diffusion.quadrature.points)))
+        projected = self._to_points @ (self._projection.coefficients @ self._both(m).T)
+        values[:, self._projection.cells] = projected.T.reshape(2, -1, values.shape[2])
+        return values
+
+
+class BodyModel(BodySolver, Model):
+    """With the derivatives.
+
+    Args:
+        inside: Which cells count. The others have no effect.
     """
 
     def __init__(
@@ -43,37 +114,17 @@ class BodyModel(Model):
         onsets: Array | None = None,
         images: tuple[str, ...] = ("a",),
     ) -> None:
-        self.shape, self.images, self._plan = inside.shape, images, plan
-        self._kinds, self._gradient = [IMAGES.index(name) for name in images], "diffusivity" in images
-        self._diffusion = plan.diffusion(degree)
-        self._curves = Curves(self._diffusion, pairs)
-        self.sampling: Sampling = (
-            ByFrequency(self._curves.pairs, plan.points_in_s)
-            if onsets is None
-            else InTime(self._curves.pairs, plan.window.times(TIMES_IN_AN_E_FOLD), onsets)
-        )
-        self._projection = projection = GridProjection(plan.body.mesh, plan.prism, inside, DEGREE, SAMPLES)
+        # Linear elements are those of a mesh whose cells are far smaller than the grid's.
+        projection = GridProjection(plan.body.mesh, plan.prism, inside, DEGREE * (degree > 1), SAMPLES)
+        super().__init__(plan, degree, projection, pairs, onsets, images)
+        self._gradient = "diffusivity" in images
         self._quadrature = Quadrature(plan.body.mesh, 2 * degree, projection.cells)
-        self._to_points = projection.at(self._quadrature.points)
         self._prepare_rows()
-        self.move(plan.medium)
-        self.solve(np.zeros((len(images), *self.shape)))
         self.relinearise()
 
-    def move(self, medium: Medium) -> None:
-        """Change the medium around the images. u0 stays that of the plan's."""
-        self._medium, self._m = self._plan.coefficients(medium), np.array(np.nan)
-
-    def solve(self, m: Array) -> Array:
-        if not np.array_equal(m, self._m):
-            self._m, (a, log_ratio) = np.array(np.nan), self._at_points(m)
-            with np.errstate(over="ignore"):
-                self._diffusivity = self._medium[0] * np.exp(log_ratio)
-            self._u = self.sampling.values(self._curves.solve(self._diffusivity, self._medium[1] + a))
-            if not abs(self._u).max() < 1e100:
-                raise ConvergenceError("The field in the body grows too fast to be followed.")
-            self._m = m.copy()
-        return self.sampling.output(self._u)
+    def on_degree(self, degree: int, onsets: Array | None) -> BodySolver:
+        """The same curves on other elements. Collective."""
+        return BodySolver(self._plan, degree, self._projection, self._pairs, onsets, self.images)
 
     def tangent(self, directions: Array) -> Array:
         changes = (
@@ -104,9 +155,9 @@ class BodyModel(Model):
 
     def relinearise(self) -> bool:
         vars(self).pop("_sensitivity", None)  # Its memory is needed.
-        self._sensitivity = Sensitivity(self._derivative(), self._readings, len(self._row_cells))
-        log_ratio = self._row_values @ self._both(self._m)[1]
-        diffusivity = self._medium[0][self._row_cells, 0] * np.exp(log_ratio)
+        self._sensitivity = Sensitivity(self._derivative(), self._readings, len(self._row_weights))
+        log_ratio = self._row_values @ self._both(self.m)[1]
+        diffusivity = self._row_means @ self._coefficients[0][:, 0] * np.exp(log_ratio)
         factors = self._row_weights, self._row_weights * diffusivity
         self._to_cells = [sparse.csr_array(self._row_values.T * x, dtype=np.float32) for x in factors]
         return True
@@ -115,29 +166,13 @@ class BodyModel(Model):
         """(curves, K, 2, R): the derivatives of the last `solve` by each region's ln D and b. Collective."""
         return self._curves.by_regions(self._derivative(), self._plan.regions, self._diffusivity)
 
-    def destroy(self) -> None:
-        self._diffusion.destroy()
-
     def _derivative(self) -> Derivative:
         return self._curves.derivative(self.sampling, self._u)
-
-    def _both(self, m: Array) -> Array:
-        """(2, cells): a and ln(D/D0), whether imaged or not."""
-        both = np.zeros((2, prod(self.shape)))
-        both[self._kinds] = m.reshape(len(self.images), -1)
-        return both
-
-    def _at_points(self, m: Array) -> Array:
-        """(2, the mesh's cells, q): `_both` at the points of the form's quadrature."""
-        values = np.zeros((2, len(self._plan.regions), len(self._quadrature.points)))
-        projected = self._to_points @ (self._projection.coefficients @ self._both(m).T)
-        values[:, self._projection.cells] = projected.T.reshape(2, -1, values.shape[2])
-        return values
 
     def _prepare_rows(self) -> None:
         """Rows only steer, so each cell of the mesh takes the fewest points that resolve the grid's."""
         projection, space = self._projection, self._diffusion.space
-        degrees, parts = np.searchsorted(SIZES, projection.sizes), []
+        degrees, parts = np.searchsorted(SIZES, projection.sizes).clip(max=projection.degree), []
         for degree in np.unique(degrees):
             which = np.flatnonzero(degrees == degree)
             rule = Quadrature(space.mesh, 2 * degree, projection.cells[which])
@@ -146,11 +181,20 @@ class BodyModel(Model):
             parts.append((values, rule.readings(space, self._gradient), rule.weights.ravel(), cells))
         values, readings, weights, cells = zip(*parts, strict=True)
         self._row_values = sparse.vstack(values, "csr")
-        self._row_weights, self._row_cells = np.concatenate(weights), np.concatenate(cells)
-        components = 1 + self._gradient * len(self.shape)
-        by_component = (
-            x[i * len(w) : (i + 1) * len(w)]
-            for i in range(components)
-            for x, w in zip(readings, weights, strict=True)
-        )
-        self._readings = sparse.vstack(list(by_component), "csr")
+        self._row_weights, cells = np.concatenate(weights), np.concatenate(cells)
+        self._row_means = sparse.eye_array(len(self._plan.regions), format="csr")[cells]
+        components = [
+            sparse.vstack(
+                [x[i * len(w) : (i + 1) * len(w)] for x, w in zip(readings, weights, strict=True)], "csr"
+            )
+            for i in range(1 + self._gradient * len(self.shape))
+        ]
+        if len(components) * len(cells) * self._derivative().bytes_a_reading > ROW_BYTES:
+            shares = sparse.csr_array(self._row_values.T * self._row_weights)
+            volumes = shares.sum(1)
+            filled = np.flatnonzero(volumes > 0)
+            means = sparse.diags_array(1 / volumes[filled]) @ shares[filled]
+            components, self._row_means = [means @ x for x in components], means @ self._row_means
+            self._row_values = sparse.eye_array(len(volumes), format="csr")[filled]
+            self._row_weights = volumes[filled]
+        self._readings = sparse.vstack(components, "csr")

@@ -33,6 +33,11 @@ class Derivative:
         self.pairs, self._comm, self._mine = sampling.pairs, comm, share(len(s), comm.rank, comm.size)
         self._sources, self._sensors = (_dealt(x, s, comm) for x in (sources, sensors))
 
+    @property
+    def bytes_a_reading(self) -> int:
+        """In `fields`."""
+        return 8 * (len(self._sources) + len(self._sensors)) * self.weights.shape[2]
+
     def tangent(self, change: sparse.csr_array) -> Array:
         """(curves, K), for the matrix of δK."""
         products = np.zeros(self.weights.shape[::2], complex)

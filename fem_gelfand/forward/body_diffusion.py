@@ -95,12 +95,17 @@ class Diffusion:
 
     Coefficients are numbers, or values at the points of `quadrature`, of shape (cells, 1 or q).
 
+    Args:
+        lumped: For linear elements: whether M is replaced by the diagonal of its rows' sums.
+
     Attributes:
         sources: (S, unknowns): the loads f of the body's sources.
         sensors: (P, unknowns): the readings at its sensors, which are also their loads.
     """
 
-    def __init__(self, body: Body, degree: int, leakage: float, window: Window, comm: MPI.Comm) -> None:
+    def __init__(
+        self, body: Body, degree: int, leakage: float, window: Window, comm: MPI.Comm, lumped: bool = False
+    ) -> None:
         self.space, self.window, self.comm = fem.functionspace(body.mesh, ("Lagrange", degree)), window, comm
         self.quadrature, self._leakage = Quadrature(body.mesh, 2 * degree), leakage
         at_points = self.quadrature.space()
@@ -115,6 +120,8 @@ class Diffusion:
         )
         self._matrix = fem.create_matrix(self._form)
         self._mass = self.matrix(0.0, -1.0)
+        if lumped:
+            self._mass = sparse.diags_array(self._mass.sum(1), format="csr")
         self.sources, self.sensors = (Sensors(self.space, x).matrix for x in (body.sources, body.points))
         self._solver: PETSc.KSP | None = None
 
@@ -131,7 +138,7 @@ class Diffusion:
     def factorise(self, diffusivity: Array | float, gain: Array | float) -> None:
         """Prepare for `pulses`."""
         self.destroy()
-        entries = self.matrix(diffusivity, gain - self.window.shift, self._leakage)
+        entries = self.matrix(diffusivity, gain, self._leakage) + self.window.shift * self._mass
         if not np.isfinite(entries.data).all():
             raise ConvergenceError("The body's coefficients are too large to be followed.")
         layout = (x.astype(PETSc.IntType) for x in (entries.indptr, entries.indices))

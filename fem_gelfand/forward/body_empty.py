@@ -1,6 +1,7 @@
 """The curves u0 of the body at a = 0, and how far its mesh can be trusted."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 
 import numpy as np
 from scipy.interpolate import CubicSpline
@@ -13,39 +14,78 @@ from fem_gelfand.forward.body_plan import Plan
 
 TIMES_IN_AN_E_FOLD = 16
 AGREEMENT = 0.3
-"""A curve is trusted from the time on at which two degrees differ by less than this share."""
+"""A curve is trusted from the time on at which its error is less than this share."""
 FAINTEST = 1e-5
 """Nor is it trusted before it has risen to this share of its peak, a hundred times Lanczos's error."""
+A_DEGREE = 10
+"""A degree more divides the error by this at least, on the disc and the block of docs/bodies.md."""
+ENOUGH = 1e-3
+"""The error at which u0 is not worth a higher degree, where a record is compared with it directly."""
+
+
+@dataclass(frozen=True, eq=False)
+class Run:
+    """The curves (S, K, P) on elements of one degree, and an estimate of each value's error."""
+
+    values: Array
+    misses: Array
+
+    def errors(self, weights: Array | None = None) -> Array:
+        """(S, P): the greatest, as a share of the curve's peak under `weights`, or else of each value."""
+        if weights is None:
+            return (self.misses / abs(self.values).clip(1e-300)).max(1)
+        return (self.misses * weights).max(1) / (self.values * weights).max(1).clip(1e-300)
+
+
+@dataclass(frozen=True, eq=False)
+class Accuracy:
+    """Of the elements of one degree.
+
+    Attributes:
+        errors: (S, P): as `Run` gives them.
+        onsets: (S, P): the time from which they follow a curve. Before, it is lost in their error.
+    """
+
+    errors: Array
+    onsets: Array | None = None
 
 
 class Empty:
-    """u0 on elements of one degree more than the model's, since a record may be compared with it directly.
+    """u0 in time, on elements of a higher degree than the model's. Only making it is collective.
 
-    Making it is collective, and calling it is not.
+    Args:
+        direct: Whether a record is compared with u0 itself, and not with a reference.
 
     Attributes:
-        errors: (S, P): the model's greatest error over a curve, as a share of the curve's peak.
-        onsets: (S, P): the time from which the model follows a curve. Before, it is lost in the mesh's error.
+        accuracies: Of the model's degree, of the plan's, and of the one that u0 has.
     """
 
-    def __init__(self, plan: Plan) -> None:
+    def __init__(self, plan: Plan, direct: bool = True) -> None:
         times, self._dim = plan.window.times(TIMES_IN_AN_E_FOLD), plan.prism.dim
-        rough, u0 = _on_two_degrees(plan, lambda diffusion: diffusion.curves(times))
         fading = np.exp(min(plan.background, 0) * times)[:, None]
-        peaks = np.maximum((u0 * fading).max(1), 1e-300)
-        self.errors = (abs(rough - u0) * fading).max(1) / peaks
-        agree = abs(rough - u0) < AGREEMENT * u0
-        if plan.model_degree == plan.degree(more=1):
-            # The mesh is too large for a higher degree. Errors fall about geometrically with it.
-            self.errors, agree = self.errors**2, (abs(rough - u0) < np.sqrt(AGREEMENT) * u0) & (u0 > 0)
-        risen = np.logical_or.accumulate(u0 * fading > FAINTEST * peaks[:, None], axis=1)
-        first = _since(agree & risen, len(times) - TIMES_IN_AN_E_FOLD // 2)
-        self.onsets = times[first]
+        runs = _runs(plan, lambda diffusion: diffusion.curves(times), fading, direct)
+        u0 = runs[-1].values
+        past_peak = np.arange(len(times))[:, None] >= (faded := u0 * fading).argmax(1, keepdims=True)
+        risen = past_peak | (faded > FAINTEST * faded.max(1, keepdims=True))
+        firsts = [
+            _since((x.misses < AGREEMENT * u0) & risen, len(times) - TIMES_IN_AN_E_FOLD // 2) for x in runs
+        ]
+        # What comes before a curve's onset is all error.
+        lost = [
+            (faded * (np.arange(len(times))[:, None] < i[:, None])).max(1) / faded.max(1).clip(1e-300)
+            for i in firsts
+        ]
+        self.accuracies = [
+            Accuracy(np.maximum(x.errors(fading), share), times[i])
+            for x, share, i in zip(runs, lost, firsts, strict=True)
+        ]
 
         # Before its onset a curve rises as in free space, so the table holds the ratio of the two.
         self._squares = cdist(plan.body.sources, plan.body.points, "sqeuclidean")[:, None]
         ratios = np.log(u0.clip(1e-300)) - self._free(times)
-        ratios = np.take_along_axis(ratios, np.maximum(np.arange(len(times))[:, None], first[:, None]), 1)
+        ratios = np.take_along_axis(
+            ratios, np.maximum(np.arange(len(times))[:, None], firsts[-1][:, None]), 1
+        )
         self._table = CubicSpline(np.log(times), ratios, axis=1)
 
     def __call__(self, times: Array) -> Array:
@@ -58,11 +98,10 @@ class Empty:
         return -self._squares / (4 * times[:, None]) - self._dim / 2 * np.log(4 * np.pi * times[:, None])
 
 
-def empty_spectra(plan: Plan) -> tuple[Array, Array]:
-    """u0 at the plan's frequencies, (S, F, P), without units; and the model's relative errors, (S, P)."""
-    rough, u0 = _on_two_degrees(plan, lambda diffusion: diffusion.spectra(plan.points_in_s))
-    errors = (abs(rough - u0) / abs(u0).clip(1e-300)).max(1)
-    return u0, errors**2 if plan.model_degree == plan.degree(more=1) else errors
+def empty_spectra(plan: Plan, direct: bool = True) -> tuple[Array, list[Accuracy]]:
+    """u0 at the plan's frequencies, (S, F, P), without units; and the accuracies, as `Empty` has them."""
+    runs = _runs(plan, lambda diffusion: diffusion.spectra(plan.points_in_s), None, direct)
+    return runs[-1].values, [Accuracy(x.errors()) for x in runs]
 
 
 def check_joined(u: Array, pairs: Array) -> None:
@@ -72,17 +111,28 @@ def check_joined(u: Array, pairs: Array) -> None:
         raise InputError(f"No path in the body joins source {source} to sensor {sensor}. Join its parts.")
 
 
-def _on_two_degrees(plan: Plan, read: Callable[[Diffusion], Array]) -> list[Array]:
-    runs, (source, sensor) = [], (pairs := np.argwhere(plan.layout.measured)).T
-    for degree in plan.degree(more=1) - 1, plan.degree(more=1):
-        diffusion = plan.diffusion(degree)
+def _runs(plan: Plan, read: Callable[[Diffusion], Array], weights: Array | None, direct: bool) -> list[Run]:
+    """On the model's degree, on the plan's, and on the best, which may all be the same."""
+    measured, degree = plan.layout.measured, plan.degree()
+    source, sensor = (pairs := np.argwhere(measured)).T
+
+    def solved(degree: int, lumped: bool = False) -> Array:
+        diffusion = plan.diffusion(degree, lumped)
         try:
             diffusion.factorise(*plan.coefficients())
-            runs.append(read(diffusion))
+            return read(diffusion)
         finally:
             diffusion.destroy()
-        check_joined(runs[-1][source, :, sensor], pairs)
-    return runs
+
+    check_joined((u := solved(degree))[source, :, sensor], pairs)
+    if degree == 1:
+        # With a lumped mass matrix the leading error has the other sign.
+        return 3 * [Run(u, abs(solved(1, lumped=True) - u) / 2)]
+    lower = solved(degree - 1)
+    best = run = Run(u, abs(lower - u) / A_DEGREE)
+    if direct and plan.degree(more=1) > degree and np.quantile(run.errors(weights)[measured], 0.9) > ENOUGH:
+        best = Run(higher := solved(degree + 1), abs(u - higher) / A_DEGREE)
+    return [run if plan.model_degree == degree else Run(lower, abs(lower - u)), run, best]
 
 
 def _since(holds: Array, latest: int) -> Array:

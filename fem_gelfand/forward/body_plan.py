@@ -176,19 +176,19 @@ class Plan:
         return (medium.diffusivity / D)[self.regions], ((medium.background - b) / self.unit)[self.regions]
 
     def degree(self, more: int = 0, room: float = 1.0) -> int:
-        """`DEGREE` + `more`, or the highest from 2 that gives no more than `room` times `UNKNOWNS`."""
+        """`DEGREE` + `more`, or the highest that gives no more than `room` times `UNKNOWNS`."""
         dim, shape = self.prism.dim, self.body.mesh.topology.cell_name()
         cubes = self.body.cell_count / (factorial(dim) if shape in ("triangle", "tetrahedron") else 1)
-        return int(np.clip((room * UNKNOWNS[dim] / cubes) ** (1 / dim), 2, DEGREE[dim] + more))
+        return int(np.clip((room * UNKNOWNS[dim] / cubes) ** (1 / dim), 1, DEGREE[dim] + more))
 
     @property
     def model_degree(self) -> int:
-        """That of an inversion, which leaves room for one degree more where it can."""
-        return max(self.degree(more=1) - 1, 2)
+        """That of an inversion's steps: one below `degree`, but linear only where nothing else fits."""
+        return self.degree() - (self.degree() > 2)
 
-    def diffusion(self, degree: int) -> Diffusion:
+    def diffusion(self, degree: int, lumped: bool = False) -> Diffusion:
         leakage = self.medium.leakage * self.body.length / self.usual[0]
-        return Diffusion(self.body, degree, leakage, self.window, self.comm)
+        return Diffusion(self.body, degree, leakage, self.window, self.comm, lumped)
 
     def with_medium(self, medium: Medium) -> "Plan":
         """On the same mesh."""

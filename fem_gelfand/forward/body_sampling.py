@@ -9,10 +9,11 @@ from scipy.interpolate import CubicSpline
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.forward.body_diffusion import Modes
 
-CONTOUR_ERROR = 1e-9
+CONTOUR_ERROR = 1e-6
+"""As a share of the faintest value. A derivative has double poles, and errs by up to 10⁵ times as much."""
 
 
-def contour(first: float, last: float) -> tuple[Array, Array]:
+def contour(first: float, last: float, error: float) -> tuple[Array, Array]:
     """Points s and weights w such that Re Σ w exp(st)/(s + λ) = exp(-λt), for λ ≥ 0 and t between two times.
 
     It is the trapezoidal rule on the upper half of a hyperbola, with the parameters that balance its three
@@ -20,7 +21,7 @@ def contour(first: float, last: float) -> tuple[Array, Array]:
     """
     angle, ratio = 0.95, last / first
     reach = np.arccosh(((pi - 2 * angle) * ratio + 4 * angle - pi) / ((4 * angle - pi) * np.sin(angle)))
-    count = ceil(-np.log(CONTOUR_ERROR) * reach / (pi * (pi - 2 * angle)))
+    count = ceil(-np.log(error) * reach / (pi * (pi - 2 * angle)))
     step, scale = reach / count, pi * (4 * angle - pi) * count / (reach * last)
     along = 1j * step * (np.arange(count) + 0.5) - angle
     return scale * (1 + np.sin(along)), step * scale * np.cos(along) / pi
@@ -77,14 +78,14 @@ class InTime(Sampling):
         if self._zero is None:
             self._floor = self._share * abs(u) + 1e-300
             self._zero = np.arcsinh(u / self._floor)
+            self._faintest = float(np.clip((abs(u[:, 0]) / abs(u).max(1).clip(1e-300)).min(), 1e-6, 1e-3))
         return np.arcsinh(u / self._floor) - self._zero
 
     def linearised(self, u: Array, slowest: float) -> tuple[Array, Array]:
         times = self.times[self.read_at]
-        s, w = contour(times.min(), max(times.max(), 2 * times.min()))
-        s -= (
-            slowest  # With the slowest mode at its origin, the contour's error is relative at late times too.
-        )
+        s, w = contour(times.min(), max(times.max(), 2 * times.min()), CONTOUR_ERROR * self._faintest)
+        # With the slowest mode at its origin, the contour's error is relative at late times too.
+        s -= slowest
         return s, w * np.exp(times[..., None] * s) / np.hypot(u, self._floor)[..., None]
 
 

@@ -23,7 +23,15 @@ VECTORS = ("pdf", "svg")
 """The formats in which the picture may have a twin."""
 AXES = ("x1", "x2", "x3")
 IMAGES = ("a", "speed", "diffusivity")
-MAPS = (*IMAGES, *(f"{name}_std" for name in IMAGES), "background", "a_convex", "resolution")
+OPTICS = ("absorption", "reduced_scattering")
+MAPS = (
+    *IMAGES,
+    *OPTICS,
+    *(f"{name}_std" for name in IMAGES + OPTICS),
+    "background",
+    "a_convex",
+    "resolution",
+)
 ERRORS = tuple(f"{name}_{part}" for name in IMAGES for part in ("errors", "bounds"))
 ARRAYS = (
     *AXES,

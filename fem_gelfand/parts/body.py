@@ -1,7 +1,8 @@
 """The parts of a record that was taken in a bounded body."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from fem_gelfand.forward.body_sampling import InTime
 from fem_gelfand.forward.model import Model
 from fem_gelfand.parts.body_medium import fit_medium, is_steady, restated
 from fem_gelfand.parts.body_regions import Regions
+from fem_gelfand.parts.body_renewal import SETTLED, Renewal
 from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.measurements import Measurements
@@ -61,39 +63,41 @@ def body_parts(
     data, crossed = (data, []) if data.by_frequency else on_root(comm, lambda: uncrossed(unrolled(data)))
     fitted = fit_medium(data, body, _layout, comm, progress)
     found, measured = fitted.plan, fitted.plan.layout.measured
-    regions = Regions(fitted, cells, data.reference is not None)
+    regions = Regions(fitted, cells)
     progress.say(f"  the body has {found.body.cell_count:,} cells")
     even = restated(data, Medium(*found.usual, found.medium.leakage))
     record: HeatRecord | LightRecord
     if data.by_frequency:
-        onsets, (spectra, errors) = None, empty_spectra(found)
-        record = on_root(comm, lambda: read_light(even, spectra, errors))
+        spectra, (rough, fine, best) = empty_spectra(found, data.reference is None)
+        record = on_root(comm, lambda: read_light(even, spectra, best.errors))
     else:
-        empty = Empty(found)
-        onsets, errors = empty.onsets, empty.errors
-        record = on_root(
-            comm, lambda: read_heat(even, fit_amplitude, first_time, empty, errors, screen=screen)
-        )
+        empty = Empty(found, data.reference is None)
+        rough, fine, best = empty.accuracies
+        read = partial(read_heat, even, fit_amplitude, first_time, empty, best.errors, screen=screen)
+        record = on_root(comm, partial(read, reference_empty=_in_other_medium(found, fitted.reference)))
 
     survey, origin, length = record.survey, found.body.origin, found.body.length
     sides = (data.sources, survey.sources), (data.points, survey.points)
     among = (KDTree((every - origin) / length).query(used)[1] for every, used in sides)
     pairs = np.stack([index[side] for index, side in zip(among, survey.pairs.T, strict=True)], 1)
-    error = float(np.quantile(errors[measured], 0.9))
+    error = float(np.quantile(fine.errors[measured], 0.9))
 
     def build() -> tuple[Model, Observations]:
-        starts = None if onsets is None else onsets[tuple(pairs.T)]
-        model = BodyModel(found, found.model_degree, regions.inside, pairs, starts, images)
+        onsets = [None if x.onsets is None else x.onsets[tuple(pairs.T)] for x in (rough, fine)]
+        model = BodyModel(found, found.model_degree, regions.inside, pairs, onsets[0], images)
         if isinstance(record, LightRecord):
             observations = record.observations()
         else:
             assert isinstance(model.sampling, InTime)
             observations = _with_couplings(record.observations(model.sampling.interpolation, LIMIT), survey)
-        return model, regions.with_medium(observations, model)
+        needed = found.degree() > found.model_degree and np.quantile(rough.errors[measured], 0.9) > SETTLED
+        finer = cache(lambda: model.on_degree(found.degree(), onsets[1])) if needed else None
+        return model, Renewal(model, regions, observations, finer).observations()
 
     summary = {
         "cells": found.body.cell_count,
-        "degree": found.model_degree,
+        "degree": found.degree(),
+        "leakage": float(found.medium.leakage),
         "mesh_error": error,
         "fibres_moved": float(found.body.moved * length),
         "fibres_projected": float(found.body.projected * length),
@@ -121,6 +125,15 @@ def _images(asked: tuple[str, ...] | None, data: Measurements) -> tuple[str, ...
             "Steady light cannot tell the `diffusivity` from a. Image a alone, or record modulated light."
         )
     return ("a",)
+
+
+def _in_other_medium(found: Plan, medium: Medium | None) -> Callable[[Array], Array] | None:
+    """`Empty` for another medium, in the units and with the background of the plan's. Collective."""
+    if medium is None or medium is found.medium:
+        return None
+    empty = Empty(other := replace(found, medium=medium), direct=False)
+    rate = (other.usual[1] - found.usual[1]) / found.unit
+    return lambda times: empty(times * other.unit / found.unit) + rate * times[:, None]
 
 
 def _with_couplings(observations: Observations, survey: Survey) -> Observations:

@@ -6,6 +6,7 @@ itself follow. Each step uses that ln u is nearly linear in 1/D and in b.
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from mpi4py import MPI
@@ -34,6 +35,8 @@ HELD = 1e-9
 """The prior standard deviation of a parameter that is not fitted."""
 REMESH = 1.3
 """The body is meshed again if the fitted medium asks for cells that differ by this factor."""
+ANOTHER = 1.03
+"""Curves rise too differently to share u0 with a reference whose diffusivity is off by this factor."""
 STEADY = (
     "Steady light cannot determine the diffusivity, so it is as stated. Any error in it, or any change of "
     "scattering, shows in `background` and in a.",
@@ -46,11 +49,15 @@ class FittedMedium:
 
     Attributes:
         plan: At the fitted medium.
+        reference: The medium of the reference, if there is one. Unless they differ much, it is the plan's.
         widths: The prior standard deviations of ln D and of b, in the user's units.
+        stds: (2, R): those that are left of them.
     """
 
     plan: Plan
+    reference: Medium | None
     widths: tuple[float, float]
+    stds: Array
     warnings: tuple[str, ...]
 
 
@@ -61,7 +68,7 @@ def fit_medium(
     comm: MPI.Comm,
     progress: Progress,
 ) -> FittedMedium:
-    """To the reference, if there is one. Steady light leaves D as it is stated. Collective.
+    """To the reference first, if there is one. Steady light leaves D as it is stated. Collective.
 
     Args:
         layout: Of a record, whose medium may differ from the stated one.
@@ -73,23 +80,44 @@ def fit_medium(
     widths = HELD if is_steady(data) else 1.0, float(np.mean(abs(guess.background))) + 0.1 / comparison.time
     count = len(first.body.names)
     prior, most = (_packed(first.medium), np.repeat(widths, count)), np.repeat([np.log(2), np.inf], count)
-    for _ in range(MOST_STEPS):
-        model, now = _linearised(found, comparison), _packed(found.medium)
-        step: Found = on_root(comm, lambda: comparison.fit(model, now, delay, prior, most))  # noqa: B023
-        parameters, delay = np.where(step.reach > 1, step.parameters, prior[0]), step.delay
-        found = found.with_medium(_unpacked(parameters, found.medium))
-        progress.say("  the medium: diffusivity {:.4g}, background {:.4g}".format(*found.usual))
-        if (abs(parameters - now) <= SETTLED * prior[1]).all():
-            break
+
+    def settled(found: Plan, comparison: Comparison, delay: float) -> tuple[Plan, Found, LogModel]:
+        for _ in range(MOST_STEPS):
+            model, now = _linearised(found, comparison), _packed(found.medium)
+            step = on_root(comm, partial(comparison.fit, model, now, delay, prior, most))
+            parameters, delay = np.where(step.reach > 1, step.parameters, prior[0]), step.delay
+            found = found.with_medium(_unpacked(parameters, found.medium))
+            progress.say("  the medium: diffusivity {:.4g}, background {:.4g}".format(*found.usual))
+            if (abs(parameters - now) <= SETTLED * prior[1]).all():
+                break
+        return found, step, model
+
+    found, step, model = settled(found, comparison, delay)
+    reference = None if data.reference is None else found.medium
+    if reference is not None and not data.by_frequency:
+        own = _comparison(replace(restated(data, guess), reference=None), pairs, guess.diffusivity)
+        other = on_root(comm, partial(own.fit, model, step.parameters, step.delay, prior, most))
+        if _differ(
+            (apart := found.with_medium(_unpacked(other.parameters, reference))).usual[0],
+            found.usual[0],
+            ANOTHER,
+        ):
+            found = settled(apart, own, other.delay)[0]
     wanted = layout(restated(data, found.medium))
     sizes = [
         (x.at_fibres, x.in_span) for x in (first.layout.grading(guess, 1), wanted.grading(found.medium, 1))
     ]
     if found.body.ours and np.ptp(np.log(sizes), axis=0).max() > np.log(REMESH):
-        found = plan(body, wanted, found.medium, comm)
+        found = replace(plan(body, wanted, found.medium, comm), medium=found.medium)
     found = replace(found, layout=wanted)
     warnings = _slips(found.with_medium(stated), found, comparison.time, data) + STEADY * is_steady(data)
-    return FittedMedium(found, (0.0 if is_steady(data) else widths[0], widths[1]), warnings)
+    return FittedMedium(
+        found,
+        reference,
+        (0.0 if is_steady(data) else widths[0], widths[1]),
+        step.stds.reshape(2, -1),
+        warnings,
+    )
 
 
 def is_steady(data: Measurements) -> bool:
@@ -188,7 +216,7 @@ def _differ(x: float, y: float, factor: float = SLIP) -> bool:
 def _linearised(found: Plan, comparison: Comparison) -> LogModel:
     """ln u of a few curves near the plan's medium, on elements of a low degree. Collective."""
     curves, coefficients = (
-        Curves(found.diffusion(max(found.degree() - 1, 2)), comparison.pairs),
+        Curves(found.diffusion(found.model_degree), comparison.pairs),
         found.coefficients(),
     )
     try:

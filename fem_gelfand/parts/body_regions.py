@@ -1,6 +1,7 @@
 """Each region's D and b: as nuisance parameters of stage 2, and then as maps of the result."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from scipy.ndimage import distance_transform_edt
@@ -14,7 +15,7 @@ from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.observations import Nuisance, Observations
 from fem_gelfand.problem.prism import grid_points
 from fem_gelfand.problem.result import Reconstruction
-from fem_gelfand.problem.uncertainty import Errors
+from fem_gelfand.problem.uncertainty import LEVEL, Errors, quantile
 
 KEYS = ("diffusivity", "background")
 DOUBT = 0.3
@@ -24,16 +25,15 @@ DOUBT = 0.3
 class Regions:
     """A cell of the grid belongs to the region at its centre or, outside the body, to the nearest cell's.
 
-    Args:
-        has_reference: Then the medium was fitted to the reference, and the record's differs from it only
-            if the evidence says so.
-
     Attributes:
         inside: Whether each cell's centre lies in the body.
     """
 
-    def __init__(self, fitted: FittedMedium, cells: tuple[int, ...], has_reference: bool) -> None:
-        self._plan, self._has_reference = (plan := fitted.plan), has_reference
+    def __init__(self, fitted: FittedMedium, cells: tuple[int, ...]) -> None:
+        self._plan, self._reference = (plan := fitted.plan), fitted.reference
+        self._stds = dict(
+            zip(KEYS, fitted.stds * [plan.medium.diffusivity, np.ones(len(plan.body.names))], strict=True)
+        )
         self._widths = DOUBT * np.array([fitted.widths[0] * plan.usual[0], fitted.widths[1]])
         self.inside, places = plan.body.inside(plan.prism, cells), np.zeros(cells, int)
         centre, cell, _ = locate(plan.body.mesh, grid_points(plan.prism.centres(cells)))
@@ -48,7 +48,7 @@ class Regions:
 
     def with_medium(self, observations: Observations, model: BodyModel) -> Observations:
         """With the model's own derivatives by the medium, in place of any that the instrument gave."""
-        medium, everyone = self._plan.medium, np.zeros(len(observations.data), int)
+        medium, everyone = model.medium, np.zeros(len(observations.data), int)
         directions = observations.operator @ model.by_medium().transpose(2, 0, 1, 3)
         directions[0] /= medium.diffusivity
         directions[1] /= self._plan.unit
@@ -56,7 +56,7 @@ class Regions:
         self._unseen = shown.max(0) < normal_limit(shown.size)
         directions[..., self._unseen] = 0
         families = [
-            Nuisance(key, direction, everyone, getattr(medium, key), 0.0 if self._has_reference else width)
+            Nuisance(key, direction, everyone, getattr(medium, key), width)
             for key, direction, width in zip(KEYS, directions, self._widths, strict=True)
             if width
         ]
@@ -69,10 +69,19 @@ class Regions:
         found = {
             key: np.atleast_1d(instrument.get(key, {"value": getattr(medium, key)})["value"]) for key in KEYS
         }
-        regions = {name: {key: float(found[key][r]) for key in KEYS} for r, name in enumerate(names.values())}
-        if self._has_reference:
+        regions: dict[str, dict[str, Any]] = {
+            name: {key: float(found[key][r]) for key in KEYS} for r, name in enumerate(names.values())
+        }
+        for key in KEYS:
+            # Against a reference, stage 2 finds only the difference of the two media.
+            half = quantile(LEVEL) * np.hypot(
+                instrument.get(key, {}).get("std", 0), (self._reference is not None) * self._stds[key]
+            )
+            for values, x in zip(regions.values(), half.tolist(), strict=True):
+                values[f"{key}_interval"] = [values[key] - x, values[key] + x]
+        if self._reference is not None:
             for r, values in enumerate(regions.values()):
-                values |= {f"reference_{key}": float(getattr(medium, key)[r]) for key in KEYS}
+                values |= {f"reference_{key}": float(getattr(self._reference, key)[r]) for key in KEYS}
         factor, errors = (found["diffusivity"] / medium.diffusivity)[self._places], dict(result.errors)
         if image := errors.get("diffusivity"):
             errors["diffusivity"] = Errors(image.ensemble * factor.astype(np.float32), image.bounds)

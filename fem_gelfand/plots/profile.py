@@ -32,4 +32,8 @@ def draw_profile(
     few_ticks(axes)
     axes.yaxis.set_major_formatter("{x:.4g}")
     across = [f"{AXIS_NAMES[i]} = {at:.3g}" for i, at in enumerate(feature["centre"]) if i != along]
-    label(axes, f"{field.name} with its {LEVEL:.0%} band", f"{AXIS_NAMES[along]}, at {', '.join(across)}")
+    label(
+        axes,
+        f"{field.name.replace('_', ' ')} with its {LEVEL:.0%} band",
+        f"{AXIS_NAMES[along]}, at {', '.join(across)}",
+    )

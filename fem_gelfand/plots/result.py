@@ -1,5 +1,6 @@
 """The picture of a result."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
@@ -16,10 +17,17 @@ from fem_gelfand.plots.layout import draw_layout
 from fem_gelfand.plots.panels import GAP, LEFT, PANEL, STEP, TOP, Scale, label, place
 from fem_gelfand.plots.profile import draw_profile
 from fem_gelfand.problem.coefficient import Coefficient
-from fem_gelfand.problem.result import Reconstruction, features_in_words, fit_in_words, fitted_instrument
+from fem_gelfand.problem.result import (
+    Reconstruction,
+    features_in_words,
+    fit_in_words,
+    fitted_instrument,
+    regions_in_words,
+)
 
 BAR_ROOM = 0.55  # Inches.
-SYMBOLS = {"a": "a", "speed": "c", "diffusivity": "D"}
+SYMBOLS = {"a": "a", "speed": "c", "diffusivity": "D", "absorption": "μa", "reduced_scattering": "μs′"}
+IN_OPTICS = {"a": "absorption", "diffusivity": "reduced_scattering"}
 
 
 def draw_result(
@@ -53,6 +61,7 @@ def result_figure(
     right = max([side + PANEL if gauges else side - STEP + PANEL, *(x + w for x, _, w, _ in boxes)])
     height = max([TOP + rows * STEP, *(top + h + GAP for _, top, _, h in boxes)])
     notes = [(text, "0.1") for text in (*fit_in_words(result), *features_in_words(result))]
+    notes += [(text, "0.1") for text in _regions(result)]
     notes += [(text, "firebrick") for text in [*_warnings(result), *failure]]
     figure = panels.page(right + 0.85, height, notes)
 
@@ -100,16 +109,42 @@ def _groups(result: Reconstruction, truth: Coefficient | None) -> list[list[Fiel
     """The fields of each image."""
     groups = []
     for name in result.summary.get("images") or ["a"]:
+        name = name if result.absorption is None else IN_OPTICS[name]
         if name == "a":
             groups.append(_fields(result, truth))
             continue
-        values, known = getattr(result, name), getattr(truth, name, None)
+        values, known = getattr(result, name), truth and _true(truth, name, result)
         around = result.summary["speed"] if name == "speed" else float(np.median(values))
-        group = [Field(f"Stage 2: {name}", values, result.prism, result, name=name, around=around)]
+        group = [
+            Field(
+                f"Stage 2: {name.replace('_', ' ')}", values, result.prism, result, name=name, around=around
+            )
+        ]
         if truth is not None and isinstance(known, np.ndarray) and known.ndim == values.ndim:
+            around = around if name == "speed" else float(np.median(known))
             group.insert(0, Field("Truth", known, truth.prism, result, name=name, around=around))
         groups.append(group)
     return groups
+
+
+def _true(truth: Coefficient, name: str, result: Reconstruction) -> Array | None:
+    """The true image of that name, unless it takes a body's regions to know it."""
+    if name == "speed" or np.ndim(truth.diffusivity) or np.ndim(truth.background) or truth.leakage is None:
+        return truth.speed
+    D = truth.diffusivity * np.exp(0 * truth.a if truth.d is None else truth.d)
+    if name == "diffusivity":
+        return D
+    speed = result.summary["optics"]["light"] / result.summary["optics"]["refractive_index"]
+    return -(truth.background + truth.a) / speed if name == "absorption" else speed / (3 * D)
+
+
+def _regions(result: Reconstruction) -> list[str]:
+    """The rows of the table of regions, as sentences."""
+    heads, *rows = [re.split(" {2,}", line) for line in regions_in_words(result)] or [[]]
+    return [
+        f"Region {row[0]}: {', '.join(map(' = '.join, zip(heads[1:], row[1:], strict=True)))}."
+        for row in rows
+    ]
 
 
 def _fields(result: Reconstruction, truth: Coefficient | None) -> list[Field]:
@@ -135,9 +170,11 @@ def _extras(result: Reconstruction, groups: list[list[Field]]) -> list[Callable[
     """What draws each of the small panels."""
     extras: list[Callable[[Axes], None]] = []
     for *others, field in groups:
-        found = [x for x in result.summary.get("features") or () if x["image"] == field.name]
-        if found and field.name in result.errors:
-            errors = getattr(result, f"{field.name}_std"), result.errors[field.name].bounds
+        image = {after: before for before, after in IN_OPTICS.items()}.get(field.name, field.name)
+        found = [x for x in result.summary.get("features") or () if x["image"] == image]
+        if found and image in result.errors:
+            bounds = result.errors[image].bounds if image == field.name else np.array([0, np.inf])
+            errors = getattr(result, f"{field.name}_std"), bounds
             truth = next((x for x in others if x.title == "Truth"), None)
             extras.append(
                 partial(

@@ -43,6 +43,7 @@ class Reconstruction:
         speed: c, on the axes, where it is imaged.
         diffusivity, background: D and b, on the axes, in a body.
         a_std, speed_std, diffusivity_std: The standard deviation of each fitted image's error.
+        absorption, reduced_scattering: μa and μs′, with their `_std`, after `Result.in_optics`.
         errors: What `Result.interval` and `Result.samples` draw on, by the image's name.
     """
 
@@ -64,6 +65,10 @@ class Reconstruction:
     speed_std: Array | None = None
     diffusivity_std: Array | None = None
     errors: dict[str, Errors] = field(default_factory=dict)
+    absorption: Array | None = None
+    reduced_scattering: Array | None = None
+    absorption_std: Array | None = None
+    reduced_scattering_std: Array | None = None
 
     @property
     def prism(self) -> Prism:
@@ -115,6 +120,26 @@ def features_in_words(result: Reconstruction) -> list[str]:
         f"integral {shown(x['integral'], x['integral_interval'])}."
         for x in result.summary["features"]
     ] or ["No feature stands out of its uncertainty."]
+
+
+def regions_in_words(result: Reconstruction) -> list[str]:
+    """The lines of a table of a body's fitted medium, with 90% intervals."""
+    heads = {"diffusivity": "D", "background": "b"}
+    if result.absorption is not None:
+        heads = {"absorption": "μa", "reduced_scattering": "μs′"} | heads
+
+    def shown(values: dict[str, Any], key: str) -> str:
+        half = np.ptp(values.get(f"{key}_interval", 0)) / 2
+        return f"{values[key]:.4g}" + (f" ± {half:.2g}" if half else "")
+
+    regions = result.summary.get("regions") or {}
+    rows = [["Region", *heads.values()]] if regions else []
+    rows += [
+        [name if len(regions) > 1 else "all", *(shown(x, key) for key in heads)]
+        for name, x in regions.items()
+    ]
+    widths = [max(map(len, column)) + 2 for column in zip(*rows, strict=True)]
+    return ["".join(map(str.ljust, row, widths)).rstrip() for row in rows]
 
 
 def _extent(values: Array) -> str:

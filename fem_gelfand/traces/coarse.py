@@ -30,11 +30,13 @@ class Found:
 
     Attributes:
         reach: For each parameter, by how many deviations a change of its prior's width moves the data.
+        stds: Of the parameters, by the linearised fit.
         delay: Of all curves.
     """
 
     parameters: Array
     reach: Array
+    stds: Array
     cost: float
     delay: float
 
@@ -86,7 +88,10 @@ class Comparison(ABC):
         found = least_squares(residual, 0 * origin, bounds=bounds, loss="cauchy", ftol=1e-5, max_nfev=40)
         *parameters, late = origin + widths * found.x
         reach = np.linalg.norm(found.jac[: -len(origin), :-1], axis=0)
-        return Found(np.array(parameters), reach, float(found.cost), float(late))
+        # The prior's rows make the matrix regular, but the robust loss may have weighed them down.
+        slopes = found.jac[: -len(origin)]
+        stds = widths * np.sqrt(np.linalg.inv(slopes.T @ slopes + np.eye(len(origin))).diagonal())
+        return Found(np.array(parameters), reach, stds[:-1], float(found.cost), float(late))
 
 
 class TimeComparison(Comparison):

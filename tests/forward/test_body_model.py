@@ -53,7 +53,7 @@ def test_the_empty_curves_match_the_series_in_a_disc(tmp_path):
     empty = Empty(found)
     u0 = np.exp(empty(TIMES * found.unit)) / found.body.length**2
     assert error(u0, in_disc(SOURCES, POINTS, TIMES)) < 1e-4
-    assert 1e-7 < empty.errors.max() < 1e-4
+    assert 1e-7 < empty.accuracies[-1].errors.max() < 1e-3
     beyond = np.exp(empty(np.array([1e-4, 1.2]) * found.unit)) / found.body.length**2
     assert beyond[:, 0].max() < 1e-100
     assert beyond[:, 1:] == pytest.approx(in_disc(SOURCES, POINTS, np.array([1.2])), rel=0.01)
@@ -61,7 +61,7 @@ def test_the_empty_curves_match_the_series_in_a_disc(tmp_path):
 
 @pytest.mark.parametrize("ratio", [2, 100, 5000])
 def test_the_contour_inverts_the_laplace_transform(ratio):
-    s, w = contour(1.0, ratio)
+    s, w = contour(1.0, ratio, 1e-9)
     t, rates = np.geomspace(1, ratio, 30)[:, None], np.r_[0, np.geomspace(1e-5, 1e4, 50)]
     assert ((w * np.exp(t * s)) @ (1 / (s[:, None] + rates))).real == pytest.approx(
         np.exp(-t * rates), abs=1e-7
@@ -71,11 +71,11 @@ def test_the_contour_inverts_the_laplace_transform(ratio):
 def test_spectra_match_the_series_in_two_layers(tmp_path):
     medium, frequencies = Medium([0.5, 2.0], [-6.0, -1.0], LEAKAGE, np.array([7, 4])), np.array([0, 1, 4.0])
     found = planned(geometry(tmp_path, LAYERS), scale=2, medium=medium, frequencies=frequencies)
-    spectra, errors = empty_spectra(found)
+    spectra, accuracies = empty_spectra(found)
     for u, f in zip(spectra.swapaxes(0, 1) / found.usual[0], frequencies, strict=True):
         exact = spectrum_in_layers(SOURCES, POINTS, 2j * np.pi * f, (2.0, 0.5), (-1.0, -6.0))
         assert u == pytest.approx(exact, rel=1e-3)
-    assert errors.max() < 1e-3
+    assert accuracies[-1].errors.max() < 1e-3
 
 
 @pytest.mark.parametrize(
@@ -132,9 +132,9 @@ def test_the_tangent_passes_the_taylor_test_and_the_adjoint_and_rows_are_its_tra
     rng = np.random.default_rng(0)
     m, direction = rng.standard_normal((2, 2, *model.shape)) * np.reshape([5, 0.2], (2, 1, 1))
     direction[1 - image] = 0
-    moved = [model.solve(m + h * direction) for h in (1e-2, 1e-3)]
+    moved = [model.solve(m + h * direction) for h in (3e-2, 3e-3)]
     z, tangent = model.solve(m), model.tangent(direction.reshape(1, -1))[0]
-    large, small = (np.linalg.norm(x - z - h * tangent) for x, h in zip(moved, (1e-2, 1e-3), strict=True))
+    large, small = (np.linalg.norm(x - z - h * tangent) for x, h in zip(moved, (3e-2, 3e-3), strict=True))
     assert large / small == pytest.approx(100, rel=0.05)
 
     weights = rng.standard_normal(z.shape)

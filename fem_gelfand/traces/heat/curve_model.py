@@ -8,7 +8,7 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.time_modes import COUNT, TimeModes
-from fem_gelfand.traces.recorder import TRUSTED, Recorder
+from fem_gelfand.traces.recorder import Recorder
 
 MODES = slice(COUNT)
 GAIN, DELAY, DISTANCE, DARK, DIFFUSIVITY = range(COUNT, COUNT + 5)
@@ -42,19 +42,18 @@ class Walls:
 
     @classmethod
     def tabulate(
-        cls, log_u0: Callable[[Array], Array], errors: Array, distances: Array, dim: int, end: float
+        cls,
+        log_u0: Callable[[Array], Array],
+        pairs: Array,
+        errors: Array,
+        distances: Array,
+        dim: int,
+        end: float,
     ) -> "Walls":
-        """From a body's ln u0, (curves, T). Before that can be trusted, the walls are taken not to act."""
+        """From a body's ln u0, (S, T, P), which must be finite at any time, for `pairs` (curves, 2)."""
         times = np.geomspace(min(distances.min() ** 2 / 100, end / 100), 2 * end, 1200)
-        values = log_u0(times)
-        sound = np.isfinite(values) & (
-            np.maximum.accumulate(values, 1) > values.max(1)[:, None] + np.log(TRUSTED)
-        )
-        nearest = np.maximum(
-            np.maximum.accumulate(sound * np.arange(len(times)), 1), sound.argmax(1)[:, None]
-        )
-        excess = values - log_kernel(times, distances[:, None], dim)
-        return cls(np.log(times), np.take_along_axis(excess, nearest, 1), errors)
+        excess = log_u0(times)[pairs[:, 0], :, pairs[:, 1]] - log_kernel(times, distances[:, None], dim)
+        return cls(np.log(times), excess, errors)
 
     def __call__(self, curves: Array, times: Array) -> Array:
         place = np.interp(np.log(times), self.log_times, np.arange(len(self.log_times)))

@@ -98,7 +98,8 @@ def follows(fits: list[CurveFit]) -> bool:
 def _miscalibration(data: Measurements, fit: CurveFit, free: bool, rescaled: float) -> Iterator[str]:
     stretch, gains = np.exp(fit.x[0, DIFFUSIVITY]), fit.unknowns.shared[fit.faults == "", GAIN]
     factor, error = rescaled * stretch, _misplacement(fit)
-    if error:
+    # In a body, a change of the diffusivity moves the arrivals too, and only stage 2 tells the two apart.
+    if error and fit.model.walls is None:
         verdict = "do not trust the picture" if error > CELL else "the picture loses some detail"
         yield f"{START}by the arrival times, {_misplaced(data, fit)}. That was corrected, but {verdict}."
     if abs(np.log(factor)) > SMALL:

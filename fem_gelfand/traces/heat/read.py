@@ -42,6 +42,7 @@ def read_heat(
     empty_error: Array | None = None,
     exact_noise: bool = False,
     screen: bool = True,
+    reference_empty: Empty | None = None,
 ) -> HeatRecord:
     """Fit the instrument, with z = ln(u/u0) free, to the samples from `first_time` on.
 
@@ -50,8 +51,9 @@ def read_heat(
         empty_error: (S, P): the share of its peak to which `empty` knows the rise of each curve.
         exact_noise: Whether the stated noise holds, whatever the record shows.
         screen: Whether to leave out the curves and samples that look broken.
+        reference_empty: The `empty` of a reference that was taken in another medium.
     """
-    data, body = unrolled(data), None if empty is None else (empty, empty_error)
+    data, body = unrolled(data), None if empty is None else ((reference_empty or empty, empty), empty_error)
     options = _Options(fit_amplitude, first_time, body, exact_noise, screen)
     records = []
     with suppress(Lost):
@@ -73,7 +75,7 @@ class _Options:
 
     free: bool
     first_time: float
-    body: tuple[Empty, Array | None] | None
+    body: tuple[tuple[Empty, Empty], Array | None] | None
     exact: bool
     screen: bool
     rescaled: float = 1.0
@@ -120,19 +122,21 @@ def _fit(
     offsets = (data.points[pairs[:, 1]] - data.sources[pairs[:, 0]]) / length
     distances = lengths(offsets)
     recorder = Recorder(data, rows, pairs, unit, distances.min() ** 2 / (2 * dim))
-    walls, duration = None, recorder.duration
+    walls, duration = list[Walls | None]([None, None]), recorder.duration
     # Rays from a distant source cross the prism quickly, and diffuse sideways later.
     reach = np.linalg.norm(data.lower + data.upper - 2 * data.sources, axis=1).min() / (2 * length)
     onset = min(0.02 * max(reach / 2.3, 0.5), duration / 2)
     if options.body is not None:
-        (empty, errors), (s, p) = options.body, pairs.T
+        (empties, errors), (s, p) = options.body, pairs.T
         errors = np.zeros(runs[0].shape[::2]) if errors is None else errors
-        walls = Walls.tabulate(lambda t: empty(t)[s, :, p], errors[s, p], distances, dim, duration)
+        walls = [
+            Walls.tabulate(x, pairs, errors[s, p], distances, dim, duration) for x in empties[-len(runs) :]
+        ]
         onset = min(onset, float(np.median(distances)) ** 2 / (2 * dim))
     modes = TimeModes(duration, float(onset))
-    model = CurveModel(recorder, pairs[:, 0], offsets, data.background / unit, walls, modes)
     fits: list[CurveFit] = []
-    for run in runs[::-1]:
+    for run, wall in zip(runs[::-1], walls, strict=False):
+        model = CurveModel(recorder, pairs[:, 0], offsets, data.background / unit, wall, modes)
         curves = Curves.read(run, pairs, rows, options.screen)
         gain = np.log(data.amplitude / curves.scale) - dim * np.log(length)
         guessed = (GAIN,) * options.free + (DIFFUSIVITY,) * (options.rescaled != 1 and not fits)

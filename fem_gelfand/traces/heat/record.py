@@ -13,6 +13,7 @@ from fem_gelfand.problem.time_modes import TimeModes
 from fem_gelfand.problem.trace_fits import TraceFits
 from fem_gelfand.traces.heat.curve_fit import CurveFit
 from fem_gelfand.traces.heat.curve_model import DARK, DELAY, DIFFUSIVITY, DISTANCE, GAIN
+from fem_gelfand.traces.heat.findings import CELL
 from fem_gelfand.traces.heat.linearised import Basis, Field, Linearised
 from fem_gelfand.traces.heat.slopes import Slopes
 
@@ -178,7 +179,8 @@ class HeatRecord:
             terms += [common("dark", DARK, fit.scale), own("darks", DARK, fit.scale)]
         if stds[DISTANCE] or fit.model.walls is not None:
             cause = "the sensors' positions are wrong by about {}, or the diffusivity is not uniform"
-            terms.append(own("distances", DISTANCE, units.length, 0.1, cause))
+            most = 0.1 if fit.model.walls is None else CELL
+            terms.append(own("distances", DISTANCE, units.length, most, cause))
         if len(shared) > 1 and len(self.survey.points) <= MOST_SENSORS:
             sensors = self.survey.pairs[:, 1]
             terms += [
