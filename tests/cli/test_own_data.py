@@ -11,12 +11,38 @@ from ranks import ROOT, on_ranks
 
 import fem_gelfand as fg
 from benchmarks.instruments import record
-from benchmarks.own_data import distance, in_other_units, patchy, quarter_dead
+from benchmarks.own_data import patchy, quarter_dead
 from benchmarks.reference import measure, score, truth
 from fem_gelfand.cli import main
 
 COARSE = ("--cells", "16", "--nodes", "10")
 rng = np.random.default_rng
+
+
+def in_other_units(data, length, duration, rng):
+    """The same heat experiment, moved and stretched, with a background, a strength and shuffled sensors.
+
+    Its coefficient is the first one's over `duration`.
+    """
+    order, face_order = rng.permutation(len(data.points)), rng.permutation(len(data.neumann_points))
+    places = {"lower": data.lower, "upper": data.upper, "source": data.source}
+    places |= {"points": data.points[order], "neumann_points": data.neumann_points[face_order]}
+    factor = 5e6 * np.exp(-1.5 * data.times)[:, None] / length**data.prism.dim
+    return fg.Measurements(
+        "heat",
+        **{key: length * x - 41.5 for key, x in places.items()},
+        times=duration * data.times,
+        dirichlet=factor * data.dirichlet[:, order],
+        neumann=factor / length * data.neumann[:, face_order],
+        noise=data.noise,
+        diffusivity=length**2 / duration,
+        background=-1.5 / duration,
+        amplitude=5e6,
+    )
+
+
+def distance(a, b):
+    return np.linalg.norm(a - b) / np.linalg.norm(b)
 
 
 @pytest.fixture
