@@ -5,7 +5,8 @@ from petsc4py import PETSc
 from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.fem.direct import factorise, use_mumps
 
-TOLERANCE = 1e-5
+TOLERANCE = 1e-4
+"""Relative to the correction of an extrapolated step, which is itself about the size of the step's error."""
 ITERATIONS = 150
 """These cost about as much as a complete factorisation."""
 

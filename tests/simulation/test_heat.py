@@ -15,7 +15,6 @@ from scipy.special import ndtr
 import fem_gelfand as fg
 from benchmarks import reference
 from fem_gelfand.fem.ball import ball
-from fem_gelfand.fem.incomplete import TOLERANCE
 from fem_gelfand.fem.projection import project
 from fem_gelfand.fem.sensors import Sensors
 from fem_gelfand.fem.temporaries import temporaries
@@ -171,7 +170,7 @@ def cripple():
 def test_a_solver_that_claims_convergence_falsely_is_replaced_and_then_caught(cripple):
     sound = oscillator_error(Clock(1.0, 0.1, 0.1))
     cripple("heat_")
-    assert oscillator_error(Clock(1.0, 0.1, 0.1)) == pytest.approx(sound, abs=TOLERANCE)
+    assert oscillator_error(Clock(1.0, 0.1, 0.1)) == pytest.approx(sound, abs=1e-5)
     cripple("heat_direct_")
     with pytest.raises(fg.ConvergenceError, match="residual"):
         oscillator_error(Clock(1.0, 0.1, 0.1))
