@@ -28,6 +28,9 @@ def setup(tmp_path):
     for name, text in ("pyproject.toml", PROJECT), ("constraints.txt", ""), ("environment.yml", ""):
         (tmp_path / name).write_text(text)
     (tmp_path / "pip.py").touch()
+    # Installing the real pip takes seconds.
+    bare = f'[ "$2" != venv ] || set -- "$@" --without-pip; exec "{sys.executable}" "$@"'
+    program(tmp_path / "bin" / "python3", bare)
     program(tmp_path / "bin" / "apt-get", "")
     program(tmp_path / "bin" / "micromamba", "echo conda was asked; exit 1")
     folders = tmp_path / ".venv" / "bin", tmp_path / "bin", Path(sys.executable).parent, os.environ["PATH"]

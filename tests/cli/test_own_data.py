@@ -98,11 +98,16 @@ def test_overload_values_are_left_out(invert):
     assert score(truth("A2"), *invert(replace(data, dirichlet=spoilt), *COARSE)).error < 0.6
 
 
-def test_a_diffusivity_in_the_wrong_unit_is_refused(tmp_path, capsys):
-    replace(measure("A2"), diffusivity=10).save(tmp_path / "slip.npz")
-    assert main(["invert", str(tmp_path / "slip.npz"), "-o", str(tmp_path), "-q"]) == 2
-    message = capsys.readouterr().err
-    assert "slip.npz" in message and "`diffusivity`" in message
+def test_a_diffusivity_in_the_wrong_unit_is_named_and_fitted(invert, capsys):
+    assert score(truth("A2"), *invert(replace(measure("A2"), diffusivity=10), *COARSE)).error < 0.6
+    assert "`diffusivity` is about 10 times too large" in capsys.readouterr().err
+
+
+def test_a_refusal_by_the_solver_names_the_file(tmp_path, capsys):
+    data = measure("A2", samples=50)
+    replace(data, dirichlet=0 * data.dirichlet).save(tmp_path / "dark.npz")
+    assert main(["invert", str(tmp_path / "dark.npz"), "-o", str(tmp_path), "-q"]) == 2
+    assert "dark.npz: " in capsys.readouterr().err
 
 
 def test_the_how_to_takes_a_photon_counters_files_to_a_picture(invert, tmp_path, monkeypatch):

@@ -14,7 +14,7 @@ BLOCK = replace(EMPTY, a=np.pad([[3.0, 1.0]], 1))
 
 
 def test_defaults_are_the_papers_source_sensors_and_times():
-    data, paper = fg.simulate(fg.letter("A"), quiet=True), reference.measure("A2", noise=0)
+    data, paper = fg.simulate(fg.letter("A", 0.0), quiet=True), reference.measure("A2", noise=0)
     for key in ("source", "points", "neumann_points", "times"):
         assert getattr(data, key) == pytest.approx(getattr(paper, key))
 
