@@ -167,6 +167,7 @@ def cripple():
         del options[name]
 
 
+@patch("fem_gelfand.fem.incomplete.TOLERANCE", 1e-5)
 def test_a_solver_that_claims_convergence_falsely_is_replaced_and_then_caught(cripple):
     sound = oscillator_error(Clock(1.0, 0.1, 0.1))
     cripple("heat_")
