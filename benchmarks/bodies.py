@@ -1,121 +1,207 @@
-"""The tables of docs/bodies.md.
+"""The tables and pictures of bodies, in docs/accuracy.md.
 
-python -m benchmarks.bodies disc
-python -m benchmarks.bodies race                 # needs redbirdpy and iso2mesh on PYTHONPATH
-python -m benchmarks.bodies phantom CLONE        # of github.com/andreafarina/SOLUS
-python -m benchmarks.bodies wavelengths CLONE
+python -m benchmarks.bodies discs
+python -m benchmarks.bodies race              # needs redbirdpy and iso2mesh on PYTHONPATH
+python -m benchmarks.bodies phantom [CLONE]   # of github.com/andreafarina/SOLUS
+python -m benchmarks.bodies size
 """
 
 import argparse
+import resource
 import time
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from dolfinx import mesh
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
+from mpi4py import MPI
 from scipy import ndimage
 
 import fem_gelfand as fg
 from benchmarks import reference
-from benchmarks.pages import DOCS, markdown, publish
+from benchmarks.error_bars import cell_means, held, tiles
+from benchmarks.pages import DOCS, Rows, markdown, publish
 from demos import body_solus as solus
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import grid_points
 
-PAGE, DISC = DOCS / "bodies.md", Path(__file__).parent / "data" / "disc.geo"
+DATA, SEEDS = Path(__file__).parent / "data", range(3)
 CENTRE, VOLUME, REACH = np.array([0, 0, 10]), 1000, 15
 """Of the phantom's inclusion, in mm; and how far from the centre that is found a is integrated."""
-RUNS = [(run, bound) for run in (1249, 1250, 1251, 1256, 1245) for bound in (0.0, None)] + [(1247, None)]
-HELD_OUT = [(run, 0.0, wavelength) for wavelength in (830, 1030) for run in (1249, 1251, 1256)]
-WEIGHTS = {"Tikhonov": (3e4, 1e5, 3e5), "TV": (40, 80, 160)}
+RUNS = [(run, 670) for run in (1251, 1250, 1256, 1249, 1247, 1253, 1245)] + [(1250, 830)]
+WEIGHTS = {
+    "Tikhonov": [(3e4, 0.03), (1e5, 0.03), (1e5, 0.1)],
+    "TV": [(30, 0.03), (80, 0.03), (30, 0.1), (80, 0.1)],
+}
+"""The peer's weights, each with the factor on ln D beside μa."""
 
 
-def photons(count: float, seed: int) -> fg.Measurements:
-    """Attenuators give every curve of the disc `count` photons, so its height says nothing."""
-    exact = reference.measure("disc", noise=0)
-    u = exact.dirichlet.clip(0).astype(float)
-    counts = np.random.default_rng(seed).poisson(count * u / u.sum(1, keepdims=True))
-    return replace(exact, dirichlet=counts, noise=None, noise_model="counts")
+def record(name: str, light: str, seed: int) -> fg.Measurements:
+    """The user knows no gain, and of layers only their mean medium.
+
+    Args:
+        light: "modulated" at 100 MHz or "steady", with a reference and 0.3% of noise; or photons a curve.
+    """
+    case, rng = reference.case(name), np.random.default_rng(seed)
+    stated: dict[str, Any] = {key: case[key] for key in reference.STATED}
+    stated |= {key: case[key].mean() for key in ("diffusivity", "background")}
+    if light not in ("modulated", "steady"):
+        u = case["u"].clip(0).astype(float)
+        counts = rng.poisson(float(light) * u / u.sum(1, keepdims=True))
+        return fg.Measurements("heat", times=case["times"], dirichlet=counts, noise_model="counts", **stated)
+
+    def normal(*shape: int) -> Array:
+        return rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if light == "modulated" else 0)
+
+    which = [int(light == "modulated")]
+    gains = np.exp(0.3 * (normal(len(case["source"]), 1, 1) + normal(len(case["points"]))))
+    for key, exact in ("dirichlet", case["spectrum"]), ("reference", case["plain_spectrum"]):
+        u = exact[:, which] if light == "modulated" else exact[:, which].real
+        stated[key] = gains * u * (1 + 0.003 * normal(*u.shape))
+    return fg.Measurements(
+        "heat",
+        times=None,
+        frequencies=case["spectrum_at"][which],
+        noise=0.003,
+        noise_model="gaussian",
+        **stated,
+    )
 
 
-def disc_error(a: Array) -> float:
-    truth = reference.truth("disc")
-    return reference.score(truth, tuple(truth.prism.centres(a.shape)), a).error
+def error(image: Array, true: Array) -> float:
+    means = cell_means(true, image.shape)
+    return float(np.linalg.norm(image - means) / np.linalg.norm(means))
 
 
-def disc() -> str:
-    case = reference.case("disc")
-    u = fg.simulate(reference.truth("disc"), times=case["times"], body=DISC, quiet=True).dirichlet
-    rows = [
-        ("`simulate`: worst error over a curve's peak", f"{(abs(u - case['u']).max(1) / u.max(1)).max():.0e}")
-    ]
-    for count in 1e6, 1e4:
-        errors = [disc_error(fg.invert(photons(count, seed), body=DISC, quiet=True).a) for seed in range(3)]
-        rows.append((f"`invert`, {count:,.0f} photons a curve", ", ".join(f"{x:.2f}" for x in errors)))
-    return markdown(["Run", "Error, by noise seed"], *rows)
+def log_ratio(result: fg.Result, diffusivity: float) -> Array:
+    assert result.diffusivity is not None and result.body is not None
+    return np.log(result.diffusivity / diffusivity) * result.body.inside
 
 
-def race() -> str:
+def discs() -> Rows:
+    yield (
+        "Case",
+        "Light",
+        "Error of a",
+        "of ln(D/D0)",
+        "Worst error of a region's D, b",
+        "Tiles held",
+        "Warned",
+    )
+    lights = [("disc", x) for x in ("1e6", "1e4", "modulated", "steady")]
+    for name, light in *lights, ("disc_two", "1e6"), ("disc_layers", "1e6"):
+        case, runs = reference.case(name), []
+        for seed in SEEDS:
+            body = DATA / ("disc_layers.geo" if name == "disc_layers" else "disc.geo")
+            result = fg.invert(record(name, light, seed), body=body, quiet=True)
+            regions, true = result.summary["regions"].values(), cell_means(case["a"], result.a.shape)
+            off = [
+                abs([x[key] for x in regions] / case[key] - 1).max() for key in ("diffusivity", "background")
+            ]
+            flat = result.summary["refinement"]["weights"].get("diffusivity") is None
+            second = error(log_ratio(result, case["diffusivity"]), case["d"]) if "d" in case else flat
+            assert result.body is not None
+            inner = [x * result.body.inside for x in tiles(true.shape)]
+            share = np.mean([held(result, true, x) for x in inner])
+            runs.append((error(result.a, case["a"]), second, *off, share, bool(result.warnings)))
+        (a, second, *_, share, warned), (*_, D, b, _, _) = np.mean(runs, 0), np.max(runs, 0)
+        words = light if light.isalpha() else f"{float(light):,.0f} photons"
+        shown = f"{second:.2f}" if "d" in case else f"flat in {second * len(runs):.0f} of {len(runs)}"
+        yield (
+            f"`{name}`",
+            words,
+            f"{a:.2f}",
+            shown,
+            f"{D:.1%}, {b:.1%}",
+            f"{share:.0%}",
+            round(warned * len(runs)),
+        )
+
+
+def race() -> Rows:
     from benchmarks.redbird import Peer
 
-    data, truth = photons(1e6, 0), reference.truth("disc")
-    empty = fg.simulate(replace(truth, a=0 * truth.a), times=data.times, body=DISC, quiet=True).dirichlet
+    case, truth, body = reference.case("disc_two"), reference.truth("disc_two"), DATA / "disc.geo"
+    data = record("disc_two", "1e6", 0)
+    empty = fg.simulate(replace(truth, a=0 * truth.a), times=data.times, body=body, quiet=True).dirichlet
     start = time.process_time()
-    error = disc_error(fg.invert(data, body=DISC, quiet=True).a)
+    result = fg.invert(data, body=body, quiet=True)
     ours, start = time.process_time() - start, time.process_time()
     peer = Peer(data, empty, size=0.8)
-    setup, rows = time.process_time() - start, [("fem-gelfand", "its own", f"{error:.2f}", "1")]
-    for solver, weights in WEIGHTS.items():
-        tried = []
-        for weight in weights:
+    setup = time.process_time() - start
+
+    def errors(a: Array, d: Array) -> list[str]:
+        return [f"{error(a, case['a']):.2f}", f"{error(d, case['d']):.2f}"]
+
+    yield "Code", "Weight; factor on ln D", "Error of a", "of ln(D/D0)", "CPU time, over ours"
+    yield "fem-gelfand", "its own", *errors(result.a, log_ratio(result, truth.diffusivity)), 1
+    for solver, choices in WEIGHTS.items():
+        for weight, scale in choices:
             start = time.process_time()
-            tried.append((disc_error(peer.invert(solver, weight)), weight, time.process_time() - start))
-            print(solver, tried[-1], flush=True)
-        error, weight, seconds = min(tried)
-        chosen = f"{weight:g}, the best of {', '.join(f'{x:g}' for x in weights)}"
-        rows.append((f"redbirdpy, {solver}", chosen, f"{error:.2f}", f"{(setup + seconds) / ours:.1f}"))
-    return markdown(["Code", "Weight of the prior", "Error", "CPU time of one run, over ours"], *rows)
+            found = errors(*peer.invert(solver, weight, scale))
+            seconds = setup + time.process_time() - start
+            yield f"redbirdpy, {solver}", f"{weight:g}; {scale:g}", *found, f"{seconds / ours:.1f}"
 
 
-def inclusion(result: fg.Result) -> tuple[float, Array, float]:
-    """The extreme of a, the centre of the region around it that passes half of it, and ∫a near that."""
-    a, x = result.a.ravel(), grid_points(result.axes)
-    if not (peak := a[abs(a).argmax()]):
-        return 0.0, np.full(3, np.nan), 0.0
-    regions = ndimage.label(result.a / peak > 0.5)[0].ravel()
-    centre = np.average(x, axis=0, weights=a * (regions == regions[abs(a).argmax()]))
-    return peak, centre, np.mean(a * (np.linalg.norm(x - centre, axis=1) < REACH)) * result.prism.sides.prod()
+def extreme(result: fg.Result, image: Array) -> tuple[float, Array, Array]:
+    """Its value, the centre of the region around it that passes half of it, and weights for ∫ near that."""
+    values, x = image.ravel(), grid_points(result.axes)
+    if not (peak := values[abs(values).argmax()]):
+        return 0.0, np.full(3, np.inf), 0 * image
+    regions = ndimage.label(image / peak > 0.5)[0].ravel()
+    centre = np.average(x, axis=0, weights=values * (regions == regions[abs(values).argmax()]))
+    near = np.linalg.norm(x - centre, axis=1) < REACH
+    return peak, centre, near.reshape(image.shape) * result.prism.sides.prod() / image.size
 
 
-def phantom_row(clone: Path, run: int, bound: float | None, wavelength: int = 670) -> list[Any]:
-    data = solus.record(clone, run, wavelength)
-    result = fg.invert(data, body=solus.BODY, bounds=(None, bound), quiet=True)
-    peak, centre, integral = inclusion(result)
-    row = [run, wavelength, "none" if bound is None else "a ≤ 0", f"{peak:.2f}"]
-    row.append(f"({', '.join(f'{x:.1f}' for x in centre)})")
-    if run == 1245:
-        row += ["no inclusion", ""]
-    else:
-        bulk, inner = (solus.read_optics(clone, x, wavelength) for x in (solus.REFERENCES[run], run))
-        true = VOLUME * bulk.coefficient_of(np.array(inner.absorption))
-        row += [f"{np.linalg.norm(centre - CENTRE):.1f}", f"{integral / true:.0%}"]
-    row.append("; ".join(x.split(",")[0].split(":")[0].rstrip(".") for x in result.warnings) or "none")
-    if (run, bound, wavelength) == (1251, 0.0, 670):
-        draw(result, fg.Optics.of(data, solus.REFRACTIVE_INDEX), centre)
-    print(row, flush=True)
-    return row
+def phantom(clone: Path) -> Rows:
+    yield (
+        "Run",
+        "nm",
+        "Extreme a, 1/ns; off by, mm",
+        "∫a over the true one",
+        "Extreme D/D0; off by, mm",
+        "Features",
+        "Warnings",
+    )
+    for run, wavelength in RUNS:
+        data = solus.record(clone, run, wavelength)
+        result = fg.invert(data, body=solus.BODY, quiet=True)
+        (region,) = result.summary["regions"].values()
+        (peak, centre, weights), (log_peak, place, _) = (
+            extreme(result, x) for x in (result.a, log_ratio(result, region["diffusivity"]).round(6))
+        )
+        a, D = (
+            f"{value:.2g}; {np.linalg.norm(x - CENTRE):.1f}" if np.isfinite(x).all() else "flat"
+            for value, x in ((peak, centre), (np.exp(log_peak), place))
+        )
+        integral = ""
+        if peak and run not in (1245, 1253):
+            bulk, inner = (solus.read_optics(clone, x, wavelength) for x in (solus.REFERENCES[run], run))
+            true = VOLUME * bulk.coefficient_of(inner.absorption)
+            low, high = sorted(np.divide(result.interval(weights), true))
+            integral = f"{np.vdot(weights, result.a) / true:.2f} ({low:.2f} to {high:.2f})"
+        features = ", ".join(x["image"].replace("diffusivity", "D") for x in result.summary["features"])
+        warnings = "; ".join(x.split(",")[0].split(":")[0].rstrip(".") for x in result.warnings)
+        if (run, wavelength) == RUNS[0]:
+            draw(result.in_optics(solus.REFRACTIVE_INDEX), centre)
+        yield run, wavelength, a, integral, D, features or "none", warnings or "none"
 
 
-def draw(result: fg.Result, bulk: fg.Optics, centre: Array) -> None:
+def draw(result: fg.Result, centre: Array) -> None:
     """The absorption in two planes through the centre that was found, with the true cylinder."""
     figure, radius = Figure((9, 3), layout="constrained"), np.sqrt(VOLUME / (10 * np.pi))
-    absorption, edges = bulk.absorption_of(result.a), result.prism.nodes(result.a.shape)
+    absorption, edges = result.absorption, result.prism.nodes(result.a.shape)
+    assert absorption is not None
     outlines = Circle((0, 0), radius), Rectangle((-radius, 5), 2 * radius, 10)
     for axes, across, along, outline in zip(figure.subplots(1, 2), (2, 1), (1, 2), outlines, strict=True):
         index = abs(result.axes[across] - centre[across]).argmin()
-        scale = {"cmap": "Blues", "vmin": bulk.absorption, "vmax": absorption.max()}
+        scale = {"cmap": "Blues", "vmin": absorption.min(), "vmax": absorption.max()}
         image = axes.pcolormesh(edges[0], edges[along], absorption.take(index, across).T, **scale)
         outline.set(fill=False, edgecolor="tab:red", linestyle="--")
         axes.add_patch(outline)
@@ -126,18 +212,53 @@ def draw(result: fg.Result, bulk: fg.Optics, centre: Array) -> None:
     figure.savefig(DOCS / "images" / "body_solus.png", dpi=100)
 
 
+def block(divisions: int) -> mesh.Mesh:
+    """40 × 40 × 20 mm, in 3 divisions³ tetrahedra."""
+    return mesh.create_box(
+        MPI.COMM_SELF, [[-20, -20, 0], [20, 20, 20]], [divisions, divisions, divisions // 2]
+    )
+
+
+def ball() -> fg.Coefficient:
+    """An absorber of radius 5 in the block, between four sources and four sensors."""
+    tissue, x = fg.Optics(0.01, 1.0), np.arange(-19.5, 20)
+    a = tissue.coefficient_of(0.025) * (
+        (x[:, None, None] - 2) ** 2 + x[:, None] ** 2 + (x[20:] - 10) ** 2 < 25
+    )
+    square = np.array([(i, j, 0.0) for i in (-8, 8) for j in (-8, 8)])
+    fibres = tissue.sources(square, np.array([0, 0, 1])), square + [0, 0, 20]
+    return fg.Coefficient(a, np.array([-20, -20, 0]), np.array([20, 20, 20]), *fibres, **tissue.medium())
+
+
+def on_block(data: fg.Measurements, divisions: int) -> tuple[Any, ...]:
+    start = time.process_time()
+    result = fg.invert(data, body=block(divisions))
+    seconds, gigabytes = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+    body, steps = result.summary["body"], result.summary["refinement"]["steps"]
+    found = f"{result.error(ball()):.2f}", len(result.warnings)
+    return f"{body['cells']:,}", body["degree"], steps, f"{seconds:.0f} s", f"{gigabytes:.1f} GB", *found
+
+
+def size() -> Rows:
+    instrument = fg.Instrument(counts=1e5, reference=True)
+    data = fg.simulate(ball(), body=block(10), times=0.02 * np.arange(1, 101), instrument=instrument)
+    yield "Tetrahedra", "Degree", "Steps", "CPU time", "Peak memory", "Error of a", "Warnings"
+    for divisions in 26, 56:
+        with ProcessPoolExecutor(1, get_context("spawn")) as process:
+            yield process.submit(on_block, data, divisions).result()
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("table", choices=["disc", "race", "phantom", "wavelengths"])
+    parser.add_argument("table", choices=["discs", "race", "phantom", "size"])
     parser.add_argument("clone", type=Path, nargs="?", default="SOLUS")
-    args = parser.parse_args()
-    if args.table in ("disc", "race"):
-        table = disc() if args.table == "disc" else race()
-    else:
-        header = ["Run", "nm", "Bound", "Extreme a, 1/ns", "Centre, mm", "Off by, mm", "∫a found", "Warnings"]
-        runs: list[Any] = RUNS if args.table == "phantom" else HELD_OUT
-        table = markdown(header, *(phantom_row(args.clone, *run) for run in runs))
-    publish(PAGE, args.table, table)
+    args, rows = parser.parse_args(), []
+    for row in {"discs": discs, "race": race, "phantom": lambda: phantom(args.clone), "size": size}[
+        args.table
+    ]():
+        rows.append(row)
+        print(*row, sep="\t", flush=True)
+    publish(DOCS / "accuracy.md", f"body-{args.table}", markdown(*rows))
 
 
 if __name__ == "__main__":

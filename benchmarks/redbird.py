@@ -4,6 +4,7 @@ It has only tetrahedra, so the disc is one layer of them, with a Robin condition
 modulated light and not histograms, so the counts are Fourier transformed. Each curve's gain is unknown, so
 the data are ln(U(ω)/U(0)), whitened by their exact covariance; its own driver has no such data, and this
 file takes the Gauss-Newton steps. A noise-free record without inclusions calibrates its linear elements.
+Its finite elements give the Jacobian by μa alone, so that by ln D is formed here from its element matrices.
 """
 
 import numpy as np
@@ -15,7 +16,7 @@ from fem_gelfand import Measurements, Optics
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import grid_points
 
-CELLS, STEPS = 40, 3
+CELLS, STEPS, MODES = 40, 3, 400
 FREQUENCIES = 2 * np.pi * np.array([0.0, 0.15, 0.3, 0.6, 1.0])
 """In 1/ns. Higher ones are lost in the noise of the long curves."""
 
@@ -47,47 +48,54 @@ class Peer:
         slopes = _split(waves[:, :, None] / spectra.T)  # (times, numbers, curves)
         covariance = np.einsum("tic,ct,tjc->cij", slopes, counts, slopes)
         self.whiten = np.linalg.inv(np.linalg.cholesky(covariance + 1e-8 * np.eye(covariance.shape[1])))
-        self.curve = sensor, source
-        self.start = self._linearised(np.zeros(CELLS**2))
+        self.curve, self.sources = (sensor, source), len(data.sources)
+        self.start = self._linearised(np.zeros((2, CELLS**2)))
         self.target = self.start[0] * spectra / (empty[source, :, sensor] @ waves)
 
-    def invert(self, solver: str, weight: float) -> Array:
-        """a on the grid, by "Tikhonov" or "TV"."""
-        excess, (spectra, jacobian) = np.zeros(CELLS**2), self.start
+    def invert(self, solver: str, weight: float, scale: float) -> tuple[Array, Array]:
+        """a and ln(D/D0) on the grid, by "Tikhonov" or "TV". The prior sees μa beside `scale` times ln D."""
+        x, (spectra, jacobian), scales = np.zeros(2 * CELLS**2), self.start, np.repeat([1, scale], CELLS**2)
         for step in range(STEPS):
             if step:
-                spectra, jacobian = self._linearised(excess)
+                spectra, jacobian = self._linearised((x / scales).reshape(2, -1))
+            jacobian = jacobian / scales
             residual = np.einsum("cij,cj->ci", self.whiten, _split(np.log(self.target / spectra))).ravel()
-            data = residual + jacobian @ excess
+            data = residual + jacobian @ x
             if solver == "TV":
                 # Its leading modes carry the same information, and make each iteration cheaper.
-                left = np.linalg.svd(jacobian, full_matrices=False)[0][:, :300]
-                # Its TV needs two layers at least.
-                volume = (left.T @ jacobian / 2).T.reshape(CELLS, CELLS, 1, -1).repeat(2, axis=2)
+                left = np.linalg.eigh(jacobian @ jacobian.T)[1][:, -MODES:]
+                # The images lie side by side, and its TV needs two layers at least.
+                volume = (left.T @ jacobian / 2).T.reshape(2 * CELLS, CELLS, 1, -1).repeat(2, axis=2)
                 options = {"maxit": 2000, "innerit": 5, "tol": 1e-7, "adjointtest": False}
-                excess = rb.regtv(volume, left.T @ data, weight, **options)[0].mean(2)
+                x = rb.regtv(volume, left.T @ data, weight, **options)[0].mean(2)
             else:
-                excess = rb.reginv(jacobian, data, weight)
-            excess = np.ravel(excess) * self.inside
-        return self.optics.coefficient_of(self.optics.absorption + excess).reshape(CELLS, CELLS)
+                x = rb.reginv(jacobian, data, weight)
+            x = np.ravel(x) * np.tile(self.inside, 2)
+        excess, log_ratio = (x / scales).reshape(2, CELLS, CELLS)
+        return self.optics.coefficient_of(self.optics.absorption + excess), log_ratio
 
-    def _linearised(self, excess: Array) -> tuple[Array, Array]:
-        cfg, absorption = self.cfg, self.optics.absorption + self.to_mesh @ excess
-        # Its diffusivity is 1/3(μa + μs′), and the record's does not vary.
-        columns = (
-            absorption,
-            self.optics.reduced_scattering - absorption,
-            0 * absorption,
-            0 * absorption + 1.4,
+    def _linearised(self, images: Array) -> tuple[Array, Array]:
+        cfg, (excess, log_ratio) = self.cfg, (self.to_mesh @ images.T).T
+        # Its diffusivity is 1/3(μa + μs′), and the record's is 1/3μs′.
+        absorption, total = (
+            self.optics.absorption + excess,
+            self.optics.reduced_scattering / np.exp(log_ratio),
         )
-        cfg["prop"], spectra, rows = np.stack(columns, 1), [], []
+        cfg["prop"] = np.c_[absorption, total - absorption, 0 * total, 0 * total + 1.4]
+        stiffness = np.zeros((len(total), 4, 4))
+        stiffness[:, *np.triu_indices(4)] = stiffness[:, *np.triu_indices(4)[::-1]] = cfg["deldotdel"]
+        stiffness /= 3 * total[:, None, None]
+        spectra, rows, (sensor, source) = [], [], self.curve
         for frequency in FREQUENCIES:
             cfg["omega"] = 1e9 * frequency
             fields = rb.femsolve(rb.femlhs(cfg, cfg["deldotdel"]), self.loads, method="direct")[0]
             spectra.append(rb.femgetdet(fields, cfg, self.loads)[self.curve])
-            by_cell = rb.jac(self.pairs, fields, cfg["deldotdel"], cfg["elem"], cfg["evol"])[1] @ self.to_mesh
-            rows.append(by_cell * self.inside / spectra[-1][:, None])
-        return np.stack(spectra, 1), (self.whiten @ _split(np.stack(rows, 1))).reshape(-1, CELLS**2)
+            by_absorption = rb.jac(self.pairs, fields, cfg["deldotdel"], cfg["elem"], cfg["evol"])[1]
+            sources, sensors = np.split(fields[cfg["elem"] - 1], [self.sources], 2)
+            by_diffusivity = -(sensors.swapaxes(1, 2) @ (stiffness @ sources))[:, sensor, source].T
+            by_cell = np.hstack([x @ self.to_mesh * self.inside for x in (by_absorption, by_diffusivity)])
+            rows.append(by_cell / spectra[-1][:, None])
+        return np.stack(spectra, 1), (self.whiten @ _split(np.stack(rows, 1))).reshape(-1, images.size)
 
 
 def _split(logs: Array) -> Array:

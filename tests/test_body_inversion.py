@@ -4,15 +4,28 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from bodies import BOX, LEAKAGE, POINTS, SOURCES, geometry, in_disc
+from bodies import (
+    BOX,
+    LAYERS,
+    LEAKAGE,
+    POINTS,
+    SOURCES,
+    exported,
+    geometry,
+    in_disc,
+    ring,
+    spectrum_in_layers,
+)
 from dolfinx import mesh
 from mpi4py import MPI
 from ranks import on_ranks
 
 import fem_gelfand as fg
 from demos import body_disc, body_solus
-from fem_gelfand.parts.body import body_parts
+from fem_gelfand.parts.body import _layout, body_parts
+from fem_gelfand.parts.body_medium import fit_medium
 from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.traces.crossed import uncrossed
 
 TIMES = np.linspace(0.02, 1, 50)
 
@@ -39,6 +52,107 @@ def test_the_disc_demo_tells_the_absorber_from_the_scatterer(tmp_path, capsys):
     assert result.warnings == () and result.a_convex is None
     assert not result.a[np.hypot(*np.meshgrid(*result.axes)) > body_disc.RADIUS].any()
     assert (tmp_path / "result.png").exists() and (tmp_path / "body.vtk").exists()
+
+
+def test_a_reference_of_another_medium_and_a_rough_one_for_layers_are_fitted(tmp_path):
+    """From modulated light, by Bessel's series. The fibres' gains are the same in both runs."""
+    sources, points, s = ring(5, 0.9), ring(5, 1.0, 0.5), 2j * np.pi * np.array([0.5, 2.0])
+    media, rng = [((2.0, 1.0), (-1.0, -3.0)), ((1.5, 1.2), (-2.0, -2.0))], np.random.default_rng(0)
+    gains = np.exp(rng.normal(0, 0.5, (5, 1, 1)) + 1j * rng.normal(0, 1, 5))
+    run, reference = (
+        gains
+        * np.stack([spectrum_in_layers(sources, points, x, *medium) for x in s], 1)
+        * rng.normal(1, 1e-3, (5, 2, 5))
+        for medium in media
+    )
+    stated = {
+        "diffusivity": 1.2,
+        "background": -1.5,
+        "leakage": LEAKAGE,
+        "noise": 1e-3,
+        "noise_model": "gaussian",
+    }
+    data = fg.Measurements(
+        "heat",
+        BOX.lower,
+        BOX.upper,
+        sources,
+        points,
+        None,
+        run,
+        frequencies=[0.5, 2],
+        reference=reference,
+        **stated,
+    )
+    result = fg.invert(
+        data,
+        body=exported(tmp_path, "layers.msh", LAYERS, 0.12),
+        refinement=fg.Refinement(cells=8),
+        quiet=True,
+    )
+    for prefix, medium in zip(("", "reference_"), media, strict=True):
+        for key, true in zip(("diffusivity", "background"), medium, strict=True):
+            found = [result.summary["regions"][name][prefix + key] for name in ("core", "shell")]
+            assert found == pytest.approx(true, rel=0.05)
+    low, high = result.summary["regions"]["core"]["diffusivity_interval"]
+    assert 1 < low < 2 < high < 3
+    assert result.diffusivity[4, [0, 4]] == pytest.approx([1, 2], rel=0.05) and not result.a.any()
+
+
+def test_slips_of_units_are_named_and_mended(tmp_path):
+    sources, points = ring(4, 0.9), ring(6, 1.0, 0.25)
+    u = in_disc(sources, points, TIMES).clip(0) * np.exp(-10 * TIMES[:, None])
+    counts = np.random.default_rng(0).poisson(1e5 * u / u.max(1, keepdims=True))
+    stated = {"noise_model": "counts", "leakage": LEAKAGE, "background": -10.0}
+    data = fg.Measurements("heat", BOX.lower, BOX.upper, sources, points, TIMES, counts, **stated)
+    body = exported(tmp_path, "disc.msh", size=0.15)
+
+    def fitted(**changes):
+        found = fit_medium(
+            replace(data, **changes), body, _layout, MPI.COMM_SELF, Progress(MPI.COMM_SELF, True)
+        )
+        return found.plan.usual, " ".join(found.warnings)
+
+    medium, warning = fitted(background=-100.0)
+    assert (
+        medium == pytest.approx((1, -10), rel=0.02) and "`background` is about 10 times too large" in warning
+    )
+    medium, warning = fitted(times=1000 * TIMES)
+    assert (
+        medium == pytest.approx((1e-3, -0.01), rel=0.02)
+        and "`times` are about 1000 times too large" in warning
+    )
+
+
+def test_crossed_cables_are_named_and_put_back():
+    sources, points = ring(8, 0.9), ring(12, 1.0, 0.25)
+    u = np.exp(-((sources[:, None, None] - points) ** 2).sum(-1) / (4 * TIMES[:, None]) - 10 * TIMES[:, None])
+    data = fg.Measurements("heat", BOX.lower, BOX.upper, sources, points, TIMES, u, leakage=LEAKAGE)
+    mended, (warning,) = uncrossed(replace(data, dirichlet=u[..., [0, 3, 2, 1, *range(4, 12)]]))
+    assert np.array_equal(mended.dirichlet, u) and "sensors 2 and 4 are swapped" in warning
+    assert uncrossed(data) == (data, [])
+
+
+def test_steady_light_images_a_alone_and_a_dark_region_keeps_its_medium(tmp_path):
+    sources, points = ring(4, 0.9), ring(4, 1.0, 0.5)
+    values = spectrum_in_layers(sources, points, 0, background=(-1, -1)).real[:, None]
+    stated = {"background": -1.0, "leakage": LEAKAGE, "noise": 0.01, "noise_model": "gaussian"}
+    data = fg.Measurements(
+        "heat", BOX.lower, BOX.upper, sources, points, None, values, frequencies=[0], **stated
+    )
+    handle = """Disk(1) = {0, 0, 0, 1}; Rectangle(2) = {0.98, 0, 0, 1.5, 0.03};
+    BooleanUnion(3) = {Surface{1}; Delete;}{Surface{2}; Delete;};
+    Rectangle(4) = {2.48, 0, 0, 0.2, 0.03}; Coherence;
+    Physical Surface(1) = {3}; Physical Surface(2) = {4};"""
+    body = exported(tmp_path, "two.msh", handle, 0.15)
+    with pytest.raises(fg.InputError, match="Steady light cannot tell"):
+        fg.invert(data, body=body, images=["diffusivity"])
+    result = fg.invert(
+        replace(data, background=-1.2), body=body, refinement=fg.Refinement(cells=8), quiet=True
+    )
+    assert result.summary["images"] == ["a"] and result.summary["regions"]["2"]["background"] == -1.2
+    for words in "reaches region 2", "Without a `reference`", "cannot determine the diffusivity":
+        assert words in " ".join(result.warnings)
 
 
 def test_a_coarse_mesh_is_named(tmp_path):

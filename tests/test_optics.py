@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from fem_gelfand import InputError
-from fem_gelfand.optics import Optics
+from fem_gelfand.optics import LIGHT, Optics, light_speed
 
 
 @pytest.mark.parametrize(("index", "reflectance"), [(1.0, 0.0), (1.33, 0.431), (1.4, 0.493)])
@@ -32,3 +32,17 @@ def test_a_source_lies_one_transport_length_under_its_fibre():
 def test_an_impossible_medium_is_refused(key, values):
     with pytest.raises(InputError, match=key):
         Optics(*values)
+
+
+@pytest.mark.parametrize(("leakage", "light"), [(36.3, LIGHT), (2.5, LIGHT / 10), (0.05, LIGHT / 1000)])
+def test_the_leakage_shows_the_units_of_the_speed_of_light(leakage, light):
+    assert light_speed(1.4, leakage) == pytest.approx(light)
+
+
+@pytest.mark.parametrize(
+    ("index", "leakage", "cause"),
+    [(1.4, None, "of a body"), (1.4, 0.0, "speed of light"), (0, 30, "refractive_index")],
+)
+def test_optics_needs_a_body_and_its_units(index, leakage, cause):
+    with pytest.raises(InputError, match=cause):
+        light_speed(index, leakage)

@@ -115,7 +115,7 @@ The case is `A2_wave`. The peer (`benchmarks/performance/wave_devito.py`) solves
 finite differences, and has our whitened data, total variation, weight and bound. Its tuning was the best of
 0.5 to 10 times the weight, smoothings of the prior from 0.01 to 0.2, 10 to 100 updates, and both precisions.
 When we last read its log, its error had levelled off, close to ours, in under half of its time.
-[Bodies](bodies.md) has the race against redbirdpy."""
+[Accuracy](accuracy.md#bodies) has the race against redbirdpy."""
 
 
 def lbfgs(bench: Bench) -> str:

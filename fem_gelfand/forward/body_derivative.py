@@ -16,7 +16,9 @@ from scipy import sparse
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.forward.body_diffusion import Diffusion, Modes
 from fem_gelfand.forward.body_sampling import Sampling
-from fem_gelfand.runtime.parallel import share, total
+from fem_gelfand.runtime.parallel import blocks, share, total
+
+POINTS_IN_CACHE = 1024
 
 
 class Derivative:
@@ -92,10 +94,12 @@ class Sensitivity:
         """(1 or 2, points, j): for sums (j, K) of a curve's output, the densities by c and by D."""
         source, sensor = (side[i] for side, i in zip(self._fields, self._pairs[curve], strict=True))
         sums = (weights @ self._weights[curve]).conj().astype(np.complex64).view(np.float32).T
-        products = source * sensor
-        for component in products[2:]:
-            products[1] += component
-        densities = products[:2].view(np.float32) @ sums
+        densities = np.empty((min(len(source), 2), source.shape[1], len(weights)), np.float32)
+        for some in blocks(source.shape[1], POINTS_IN_CACHE):
+            products = source[:, some] * sensor[:, some]
+            for component in products[2:]:
+                products[1] += component
+            np.matmul(products[:2].view(np.float32), sums, out=densities[:, some])
         densities[1:] *= -1
         return densities
 

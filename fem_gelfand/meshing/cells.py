@@ -10,7 +10,7 @@ from fem_gelfand.base.errors import InputError
 
 SHAPES = {2: ("triangle", "quadrilateral"), 3: ("tetrahedron", "hexahedron")}
 MOST_CELLS = {2: 200_000, 3: 1_000_000}
-"""Each rank factorises the whole body. At these counts that takes 2 to 4 GB."""
+"""Each rank factorises the whole body. At these counts that takes several GB."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,7 +41,7 @@ def body_traces(
     found.body.inside(found.prism, prism.counts(20))
     degree = found.degree(more=2, room=2)
     progress.say(f"  the body has {found.body.cell_count:,} cells of degree {degree}")
-    if degree == found.model_degree and not found.body.ours:
+    if degree == found.degree() and not found.body.ours:
         warnings.warn(
             f"The body's mesh is so large that `simulate` has elements of degree {degree}, like `invert`. "
             "Inverting this record on the same mesh hides the mesh's error: simulate on another mesh.",

@@ -9,6 +9,7 @@ from dolfinx import mesh
 from mpi4py import MPI
 
 from fem_gelfand import ConvergenceError, InputError
+from fem_gelfand.forward import body_plan
 from fem_gelfand.forward.body import IMAGES, BodyModel
 from fem_gelfand.forward.body_empty import Empty, empty_spectra
 from fem_gelfand.forward.body_plan import Medium
@@ -157,6 +158,42 @@ def test_the_derivatives_by_the_regions_pass_the_taylor_test(model):
         remainders.append(np.linalg.norm(model.solve(m) - z - h * tangent))
     model.move(UNEVEN)
     assert remainders[0] / remainders[1] == pytest.approx(100, rel=0.05)
+
+
+def test_the_derivative_holds_from_the_onset_in_the_shadow_of_a_hole(tmp_path):
+    hole = """Disk(1) = {0, 0, 0, 1}; Disk(2) = {0, 0, 0, 0.4};
+    BooleanDifference{Surface{1}; Delete;}{Surface{2}; Delete;}"""
+    found = planned(geometry(tmp_path, hole), scale=2)
+    found = replace(found, layout=replace(found.layout, times=(0.005, 1.0)))
+    model = BodyModel(
+        found, 3, np.ones((2, 2), bool), PAIRS, Empty(found).accuracies[0].onsets[tuple(PAIRS.T)]
+    )
+    by_background = model.by_medium()[..., 1, 0]
+    model.destroy()
+    assert by_background == pytest.approx(model.sampling.times[model.sampling.read_at], rel=0.25)
+
+
+def test_a_huge_mesh_takes_linear_elements_and_the_means_over_cells(monkeypatch):
+    monkeypatch.setitem(body_plan.UNKNOWNS, 2, 2000)
+    monkeypatch.setattr("fem_gelfand.forward.body.ROW_BYTES", 0)
+    sources, points = np.array([[0.2, 0.1]]), np.array([[1, 0.3], [0.6, 1]])
+    found = planned(
+        mesh.create_unit_square(MPI.COMM_SELF, 36, 36), sources, points, Prism(np.zeros(2), np.ones(2))
+    )
+    empty = Empty(found)
+    missed = error(np.exp(empty(TIMES)), in_cube(sources, points, TIMES))
+    assert found.model_degree == 1 and missed < 3 * empty.accuracies[0].errors.max() < 0.02
+
+    onsets = empty.accuracies[0].onsets[0]
+    model = BodyModel(found, 1, np.ones((12, 12), bool), np.array([[0, 0], [0, 1]]), onsets, IMAGES)
+    weights = np.ones((2, len(model.sampling.times)))
+    rows, gradient = model.rows(np.arange(2), weights[:, None]).sum((0, 1)), model.adjoint(weights[None])[0]
+    model.destroy()
+    assert len(model._row_weights) == 144
+    assert (
+        np.linalg.norm((rows - gradient).reshape(2, -1), axis=1)
+        < 0.2 * np.linalg.norm(gradient.reshape(2, -1), axis=1)
+    ).all()
 
 
 def test_images_that_cannot_be_followed_say_so_and_do_no_harm(model):
