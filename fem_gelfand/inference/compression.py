@@ -15,12 +15,13 @@ from fem_gelfand.inference.sketch import Sketch, equal_scales
 from fem_gelfand.inference.whitening import Whitening
 from fem_gelfand.runtime.parallel import blocks, joined, share, total
 from fem_gelfand.runtime.progress import Progress
+from fem_gelfand.traces.mixed_model import ROUND_OFF
 
-TOLERANCE = 0.2
-"""A mode is left out if an image of the likeliest size moves it by less than this share of its noise."""
+TOLERANCE = 0.1
+"""The modes that are left out hold this share of what the data determine of an image of the likeliest size."""
 FEWEST, MOST = 100, 2000
 """Modes: enough for their χ² to show a bad fit, and few enough to factorise their Gram matrix in a second."""
-OVERSAMPLING = 1.25
+OVERSAMPLING = 1.15
 """The sketch's columns over the modes that are taken from it."""
 SURPLUS = 12
 """Each curve keeps its strongest combinations: this times the sketch's columns, over all curves."""
@@ -41,18 +42,19 @@ class Basis:
         self, likelihood: Likelihood, within: Array, across: Array, mine: Array, comm: MPI.Comm
     ) -> None:
         self._likelihood, self._comm, self.modes = likelihood, comm, across.shape[1]
-        self._within, self._across, self._mine = within, across, mine
+        self._within, self._across, self._mine = within, across.astype(np.float32), mine
         self._shape = likelihood.observations.data.shape
         layout = within, mine, np.arange(len(within) + 1)
         self._matrix = sparse.bsr_array(layout, (len(across), prod(self._shape))).tocsr()
 
     def compress(self, numbers: Array) -> Array:
         """From (curves, m) to (modes,)."""
-        return total(self._comm, (self._matrix @ numbers.ravel()) @ self._across)
+        kept = (self._matrix @ numbers.ravel()).astype(np.float32)
+        return total(self._comm, (kept @ self._across).astype(float))
 
     def expand(self, weights: Array) -> Array:
         """The transpose of `compress`, for a batch."""
-        numbers = total(self._comm, self._matrix.T @ (self._across @ weights.T))
+        numbers = total(self._comm, self._matrix.T @ (self._across @ weights.T.astype(np.float32)))
         return numbers.T.reshape(len(weights), *self._shape)
 
     def jacobian(self, progress: Progress) -> Jacobian:
@@ -69,7 +71,7 @@ class Basis:
                 rows = likelihood.model.rows(
                     curves, self._within[some] @ likelihood.observations.operator[curves]
                 )
-            weights = joined(comm, self._across[some.start * kept : some.stop * kept].astype(np.float32))
+            weights = joined(comm, self._across[some.start * kept : some.stop * kept])
             add_product(result, weights[:, modes].T.copy(), joined(comm, rows.reshape(-1, size)))
             progress.tick(f"  sensitivities: {some.stop / most:.0%}")
         return Jacobian(result, self.modes, likelihood.shape, comm)
@@ -89,14 +91,15 @@ def leading_modes(
     model, observations = likelihood.model, likelihood.observations
     scales = equal_scales(model, observations.operator, comm)
     most = ceil(OVERSAMPLING * min(MOST, int(observations.used.sum()), 2 * prod(likelihood.shape)))
-    count = ceil(OVERSAMPLING * max(1.1 * expected, 2 * FEWEST))
+    count = ceil(OVERSAMPLING * max(1.2 * expected, 2.2 * FEWEST))
     while True:
         count = min(count, most)
         found = _Range(likelihood, Sketch(model, count, scales), size, comm, progress)
         rank = found.rank()
         if OVERSAMPLING * rank <= count or count == most:
             return found.basis(min(max(rank, FEWEST), MOST))
-        count = found.count_needed()
+        # A small sketch understates the weaker modes, the more so the further they lie beyond it.
+        count = int(np.clip((OVERSAMPLING * rank) ** 2 / count, 1.4 * count, 6 * count))
         del found  # Its memory is needed.
 
 
@@ -126,23 +129,30 @@ class _Range:
         seen = self._whitened((self._within @ data[mine, :, None]).reshape(-1, 1))
         projections = total(comm, seen[:, 0] @ columns) @ self._axes
         ratio, variance, _ = likeliest_ratio(self._powers, projections**2, 1.0)
-        self._strengths = np.sqrt(max(ratio * variance, size**2) * self._powers) / TOLERANCE
+        self._signals = max(ratio * variance, size**2) * self._powers
 
     def rank(self) -> int:
-        return int(np.count_nonzero(self._strengths > 1))
+        """For `TOLERANCE`. Beyond the sketch's reach, the logarithm of a mode's signal is extrapolated.
 
-    def count_needed(self) -> int:
-        """Of columns, if the singular values go on falling geometrically."""
-        first, last = (int(x * len(self._strengths)) for x in (0.4, 0.8))
-        decay = np.log(self._strengths[first] / self._strengths[last]) / max(last - first, 1)
-        rank = last + np.log(self._strengths[last]) / max(decay, 1e-9)
-        return int(np.clip(OVERSAMPLING**2 * rank, 1.5 * self._count, 4 * self._count))
+        The modes are much like the harmonics of the prism's surface, so it falls with their wavenumber.
+        """
+        signals, reach = self._signals, int(0.7 * len(self._signals))
+        if len(signals) == self._count:
+            wavenumbers = np.arange(1, 3 * MOST) ** (1 / (len(self._likelihood.shape) - 2))
+            slope = np.log(signals[reach] / signals[reach // 2]) / (
+                wavenumbers[reach] - wavenumbers[reach // 2]
+            )
+            beyond = signals[reach] * np.exp(slope * (wavenumbers[reach:] - wavenumbers[reach]))
+            signals = np.r_[signals[:reach], beyond]
+        determined = np.cumsum(signals / (1 + signals))
+        return int(np.searchsorted(determined, (1 - TOLERANCE) * determined[-1])) + 1
 
     def basis(self, modes: int) -> Basis:
         across = self._columns @ self._axes[:, :modes]
         del self._columns
-        # The Gram matrix has lost the orthogonality of the weakest modes, which Cholesky QR restores.
-        across = across @ np.linalg.inv(np.linalg.cholesky(total(self._comm, across.T @ across))).T
+        if self._powers[:modes][-1] < ROUND_OFF * self._powers[0]:
+            # The Gram matrix has lost the orthogonality of the weakest modes, which Cholesky QR restores.
+            across = across @ np.linalg.inv(np.linalg.cholesky(total(self._comm, across.T @ across))).T
         return Basis(self._likelihood, self._within, self._whitened(across), self._mine, self._comm)
 
     def _strongest_in_each_curve(self, sketch: Sketch, progress: Progress) -> tuple[Array, Array]:

@@ -98,10 +98,12 @@ class Jacobian:
         for key in [key for key in self._grams if key[1] is covariance]:
             del self._grams[key]
 
-    def slabs(self, image: int, transform: Callable[[Array], Array]) -> Iterator[tuple[slice, Array]]:
+    def slabs(
+        self, image: int, transform: Callable[[Array], Array], kind: type = float
+    ) -> Iterator[tuple[slice, Array]]:
         """Some of an image's cells on each rank, with all rows' entries there after a `transform` of each."""
         cells, comm = prod(self.shape[1:]), self.comm
-        rows, changed = self.rows.reshape(-1, *self.shape)[:, image], np.empty((len(self.rows), cells))
+        rows, changed = self.rows.reshape(-1, *self.shape)[:, image], np.empty((len(self.rows), cells), kind)
         for some in self._blocks:
             changed[some] = transform(rows[some].astype(float)).reshape(-1, cells)
         for some in blocks(cells, comm.size * (1 + SLAB // self.modes)):
