@@ -6,7 +6,7 @@ The noise's level s is 1 unless the data decisively show more. The excess stands
 """
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 
@@ -62,6 +62,7 @@ class Gaussian:
     noise: float
     powers: Array
     axes: Array
+    _resolved: dict[int, Array] = field(default_factory=dict, init=False)
 
     @classmethod
     def given(
@@ -141,7 +142,10 @@ class Gaussian:
 
     def resolved(self, image: int) -> Array:
         """The diagonal of the resolution matrix, which adds up to the image's γ."""
-        return self.variances[image] * self._diagonal(image, self.covariances[image], Covariance())
+        if image not in self._resolved:
+            diagonal = self._diagonal(image, self.covariances[image], Covariance())
+            self._resolved[image] = self.variances[image] * diagonal
+        return self._resolved[image]
 
     def deviations(self, normal: Array) -> Array:
         """From standard normal numbers, (count, images, *cells), to draws from the posterior less its mean.

@@ -20,12 +20,12 @@ from fem_gelfand.inference.priors import Prior
 from fem_gelfand.problem.image import Bounds
 from fem_gelfand.runtime.parallel import blocks
 
-# ℓ is the resolution length: the side of the cube that holds one determined mode. L is the prism's length.
+# ℓ is the side of the cube that holds one determined mode, where the image is. L is the prism's length.
 WINDOW, LEAST_WINDOW = 0.25, 0.35
 """Of the local variance, in units of ℓ; and of any smoothing, in cells."""
 DETAIL = 0.35
 """The size of the missing detail, over the image's local standard deviation."""
-BLUR = 8
+BLUR = 6
 """The size of the blur's bias, over ℓ/L times what a smoothing over ℓ takes from the image."""
 BACKGROUND = 0.01
 """The variance far from any edge, as a share of that at the strongest."""
@@ -53,7 +53,7 @@ def errors(step: Step, priors: Sequence[Prior], bounds: Sequence[Bounds]) -> tup
             covariance = exact
         else:
             blurs[b] = np.zeros(m.shape)
-            covariance, blurs[b][b] = _about(m[b], prior.differences.sides, last.determined[b])
+            covariance, blurs[b][b] = _about(m[b], prior.differences.sides, last.resolved(b))
         covariances.append(replace(covariance, envelope=covariance.envelope * varies[b]))
     gaussian = Gaussian.given(last.jacobian, step.point.residual, covariances, np.ones(len(m)), last.noise)
 
@@ -68,8 +68,9 @@ def errors(step: Step, priors: Sequence[Prior], bounds: Sequence[Bounds]) -> tup
     return np.sqrt(variances + sum(bias**2 for bias in biases)), ensemble
 
 
-def _about(image: Array, sides: Array, modes: float) -> tuple[Covariance, Array]:
-    """For an image of so many determined modes: the covariance of the detail that it lacks, and its blur."""
+def _about(image: Array, sides: Array, resolved: Array) -> tuple[Covariance, Array]:
+    """The covariance of the detail that an image lacks, and its blur, from the resolution matrix's diagonal."""
+    modes = image.size * np.average(resolved, weights=image**2)
     share = max(modes, 1) ** (-1 / image.ndim)
     length = share * sides.prod() ** (1 / image.ndim)
 
