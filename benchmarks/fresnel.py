@@ -12,6 +12,7 @@ import numpy as np
 from mpi4py import MPI
 
 import fem_gelfand as fg
+from benchmarks.error_bars import tiles
 from benchmarks.pages import DOCS, markdown, publish
 from benchmarks.series import ball_cells
 from demos.fresnel import LIGHT, TARGETS, record
@@ -57,8 +58,12 @@ def row(path: Path, lowest: float) -> list[str]:
         f"{found[np.isclose(true, x)].mean():.2f}" for x in sorted({x[3] for x in cylinders})
     )
     error = np.linalg.norm(found - true) / np.linalg.norm(true - 1)
+    ends = [
+        (*result.interval(x, image="speed"), (x * LIGHT / np.sqrt(true)).sum()) for x in tiles(true.shape)
+    ]
+    held = np.mean([low <= value <= high for low, high, value in ends])
     band = f"{data.frequencies[kept][0]:g} to {data.frequencies[-1]:g}"
-    return [f"`{path.stem}`", band, f"{error:.2f}" + "†" * bool(result.warnings), values]
+    return [f"`{path.stem}`", band, f"{error:.2f}" + "†" * bool(result.warnings), values, f"{held:.0%}"]
 
 
 if __name__ == "__main__":
@@ -69,4 +74,8 @@ if __name__ == "__main__":
         rows.append(row(next(folder.rglob(f"{name}.*"), folder / f"{name}.txt"), lowest))
         print(*rows[-1], sep="\t", flush=True)
     if MPI.COMM_WORLD.rank == 0:
-        publish(DOCS / "accuracy.md", "wave-fresnel", markdown(["File", "GHz", "Error", "Mean ε"], *rows))
+        publish(
+            DOCS / "accuracy.md",
+            "wave-fresnel",
+            markdown(["File", "GHz", "Error", "Mean ε", "Tiles within their 90% interval"], *rows),
+        )

@@ -187,7 +187,7 @@ class WaveModel(Model):
     def _shared_loads(self, f: int) -> Array:
         """(S, nodes): the sources' waves times the mass, from the rank that has this frequency."""
         loads = (self._linearised[f] * self._space.mass).astype(np.complex64) if f in self._mine else None
-        return loads if self._comm.size == 1 else self._comm.bcast(loads, f % self._comm.size)
+        return self._comm.bcast(loads, f % self._comm.size)
 
     def _scatterer(self, f: int, terms: Array) -> Scatterer:
         p = self._frequencies[f]

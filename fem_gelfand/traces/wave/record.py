@@ -107,7 +107,8 @@ def scattered_record(data: Measurements, options: Options | None = None) -> Reco
     faults[tuple(stated.survey.pairs.T)] = np.select([ended, noisy, unheard], words, "")
     _check_usable(by_key["dirichlet"])
     alive = ~(ended | noisy | unheard)
-    warnings += [*left_out(by_key, *(x[:, alive].sum() for x in (repeated, glitches))), *_findings(found)]
+    warnings += left_out(by_key, int(repeated[:, alive].sum()), int(glitches[:, alive].sum()))
+    warnings += _findings(found)
 
     grid, end, (values, variance, *others) = evenly(curves, np.stack(samples), delays, alive)
     direct, slope, *excess = (x.astype(np.float32) for x in others)
