@@ -53,7 +53,8 @@ def with_estimate(
 
 def with_errors(result: Reconstruction, last: Step, parts: Parts, subproblem: Admm) -> Reconstruction:
     """With each image's error bars, and the features that stand out of them. Collective."""
-    stds, ensemble = posterior.errors(last, subproblem.priors, subproblem.bounds)
+    model_error = parts.model_error(last.point.m)
+    stds, ensemble = posterior.errors(last, subproblem.priors, subproblem.bounds, model_error)
     maps: dict[str, Any] = {}
     errors, found = {}, []
     for b, (image, m) in enumerate(zip(parts.images, last.point.m, strict=True)):

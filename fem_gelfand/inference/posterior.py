@@ -35,8 +35,14 @@ DRAWS, DRAWS_AT_ONCE = 200, 25
 """So many give the width of an interval to 5%."""
 
 
-def errors(step: Step, priors: Sequence[Prior], bounds: Sequence[Bounds]) -> tuple[Array, Array]:
+def errors(
+    step: Step, priors: Sequence[Prior], bounds: Sequence[Bounds], model_error: float = 0.0
+) -> tuple[Array, Array]:
     """The standard deviation of each parameter's error, and an ensemble of errors. Collective.
+
+    Args:
+        model_error: The share of the signal that the model misses. It is systematic, and so as much again
+            may have gone into the size of the images.
 
     Returns:
         (images, *cells); and (members, images, *cells), whose Gram matrix is the errors' covariance.
@@ -59,7 +65,7 @@ def errors(step: Step, priors: Sequence[Prior], bounds: Sequence[Bounds]) -> tup
 
     biases = [gaussian.unseen(varies * blur) for blur in blurs.values()]
     # The posterior's mean is the shift that would explain what the fit left of the data.
-    biases += [varies * SCALE * m, gaussian.mean] if blurs else []
+    biases += [varies * max(SCALE, model_error) * m, gaussian.mean] if blurs else []
     ensemble, rng = np.empty((DRAWS + len(biases), *m.shape), np.float32), np.random.default_rng(0)
     ensemble[DRAWS:] = np.reshape(biases, (-1, *m.shape))
     for some in blocks(DRAWS, DRAWS_AT_ONCE):

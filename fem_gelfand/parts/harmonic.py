@@ -7,7 +7,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_gelfand.base import limits
-from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.forward.harmonic import Harmonic, HarmonicModel
 from fem_gelfand.forward.model import Model
 from fem_gelfand.parts.harmonic_start import likeliest_object
@@ -65,6 +65,7 @@ def harmonic_parts(data: Measurements, request: Request, comm: MPI.Comm, progres
         "`speed`",
         no_convexification="a record by frequency has no transform to heat data",
         first_guess=first_guess,
+        model_error=lambda m: rms(bands.unexplained(m)),
         finish=finish,
         summary={"frequencies": spectra.frequencies.tolist()},
     )
@@ -137,7 +138,7 @@ def _may_skip(spectra: Spectra) -> bool:
 
 
 def _poor_fit(spectra: Spectra, shares: Array, only_a: bool) -> list[str]:
-    share = float(np.sqrt(np.mean(shares**2)))
+    share = rms(shares)
     # A laboratory's errors spoil some frequencies, and a false minimum spoils all.
     if share <= POOR and not (_may_skip(spectra) and shares.min() > SUSPECT):
         return []

@@ -74,6 +74,7 @@ class Parts:
         medium: The keys of the record that describe the medium, for a warning.
         no_convexification: Why stage 1 cannot apply, where that is known without its fits.
         first_guess: Images for stage 2 to start from, as `parameters` takes them, or none. Collective.
+        model_error: From the parameters to the share of the signal that they leave beyond noise. Collective.
         finish: Adds to the result of stage 2 what only this kind of record knows.
         identity: What the result depends on beside the record and the settings, for the checkpoint.
     """
@@ -86,6 +87,7 @@ class Parts:
     no_convexification: str = ""
     body: Outline | None = None
     first_guess: Callable[[], dict[str, Array]] = dict
+    model_error: Callable[[Array], float] = lambda m: 0.0
     finish: Callable[[Reconstruction], Reconstruction] = lambda result: result
     identity: dict[str, Any] = field(default_factory=dict)
     summary: dict[str, Any] = field(default_factory=dict)
