@@ -63,9 +63,9 @@ def forward(case: str) -> dict[str, Any]:
     from benchmarks import reference
 
     exact, simulate = reference.case(case), fg.simulate
-    start = time.perf_counter()
+    start = time.process_time()
     data = simulate(reference.truth(case), times=exact["times"], quiet=True)
-    seconds = time.perf_counter() - start
+    seconds = time.process_time() - start
     error = np.abs(reference.log_ratio(data) - exact["z"]).max()
     return {"solve": seconds, "error": error, "signal": exact["z"].max()}
 

@@ -219,7 +219,7 @@ def forward(bench: Bench) -> str:
         run = bench.warm_job("forward", case=case)
         error = [f"{run['error']:.1e}", f"{run['error'] / run['signal']:.3%}"]
         rows.append([case, _s(run["solve"]), _mb(run["megabytes"]), *error])
-    head = ["Case", "`simulate`", "Peak memory", "Largest error in ln u", "Over the largest ln(u/u0)"]
+    head = ["Case", "CPU time", "Peak memory", "Largest error in ln u", "Over the largest ln(u/u0)"]
     return f"""{table(head, *rows)}
 
 On the gmsh ball, on one rank, against the reference traces. All sources share one mesh and its matrices."""
