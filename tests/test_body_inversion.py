@@ -147,9 +147,7 @@ def test_steady_light_images_a_alone_and_a_dark_region_keeps_its_medium(tmp_path
     body = exported(tmp_path, "two.msh", handle, 0.15)
     with pytest.raises(fg.InputError, match="Steady light cannot tell"):
         fg.invert(data, body=body, images=["diffusivity"])
-    result = fg.invert(
-        replace(data, background=-1.2), body=body, refinement=fg.Refinement(cells=8), quiet=True
-    )
+    result = fg.invert(replace(data, background=-1.2), body=body, refinement=fg.Refinement(cells=8))
     assert result.summary["images"] == ["a"] and result.summary["regions"]["2"]["background"] == -1.2
     for words in "reaches region 2", "Without a `reference`", "cannot determine the diffusivity":
         assert words in " ".join(result.warnings)

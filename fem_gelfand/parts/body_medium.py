@@ -30,7 +30,8 @@ SLIP = 3.0
 """The closed form is good to this factor. A stated value that is farther off is no rough value."""
 MOST_STEPS, SETTLED = 8, 0.05
 """After a step of this relative size, the next would be about its square."""
-TIMES_IN_AN_E_FOLD = 4
+TIMES_IN_AN_E_FOLD, DEGREE = 4, 3
+"""On a lower degree the curves' rise is so rough that the steps do not settle."""
 HELD = 1e-9
 """The prior standard deviation of a parameter that is not fitted."""
 REMESH = 1.3
@@ -214,9 +215,9 @@ def _differ(x: float, y: float, factor: float = SLIP) -> bool:
 
 
 def _linearised(found: Plan, comparison: Comparison) -> LogModel:
-    """ln u of a few curves near the plan's medium, on elements of a low degree. Collective."""
+    """ln u of a few curves near the plan's medium. Collective."""
     curves, coefficients = (
-        Curves(found.diffusion(found.model_degree), comparison.pairs),
+        Curves(found.diffusion(min(found.degree(), DEGREE)), comparison.pairs),
         found.coefficients(),
     )
     try:
@@ -225,7 +226,9 @@ def _linearised(found: Plan, comparison: Comparison) -> LogModel:
         sampling: Sampling
         if found.layout.frequencies is None:
             u = modes.at(times, min(found.background, 0))[curves.pairs[:, 0], :, curves.pairs[:, 1]]
-            faint = (u < FLOOR * u.max(1, keepdims=True)) & (np.arange(len(times)) < u.argmax(1)[:, None])
+            # Negative values show how large the mesh's ripples are.
+            floor = np.maximum(FLOOR * u.max(1, keepdims=True), -3 * u.min(1, keepdims=True))
+            faint = (u < floor) & (np.arange(len(times)) < u.argmax(1)[:, None])
             sampling = InTime(
                 curves.pairs, times, times[np.where(faint, np.arange(len(times)), 0).max(1) + 1]
             )
@@ -235,8 +238,8 @@ def _linearised(found: Plan, comparison: Comparison) -> LogModel:
         slopes = curves.by_regions(curves.derivative(sampling, u), found.regions, coefficients[0])
     finally:
         curves.diffusion.destroy()
-    slopes, (D, b), medium = slopes.reshape(*slopes.shape[:2], -1), found.usual, found.medium
-    spreads = comparison.distances[:, None] ** 2 / (4 * D)
+    slopes, b, medium = slopes.reshape(*slopes.shape[:2], -1), found.usual[1], found.medium
+    shares = np.bincount(found.regions[:, 0]) / len(found.regions)
 
     def model(parameters: Array, axis: Array) -> Array:
         other = _unpacked(parameters, medium)
@@ -250,6 +253,7 @@ def _linearised(found: Plan, comparison: Comparison) -> LogModel:
         if not isinstance(sampling, InTime):
             return np.log(u) + z[:, : len(axis)] + 1j * z[:, len(axis) :]
         # Before its onset a curve rises as in free space.
+        spreads = comparison.distances[:, None] ** 2 / (4 * shares @ other.diffusivity)
         excess = np.log(u.clip(1e-300)) + z + spreads * found.unit / times[sampling.read_at]
         return excess @ sampling.interpolation(axis * found.unit).T - spreads / axis + b * axis
 

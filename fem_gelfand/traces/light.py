@@ -38,9 +38,9 @@ class Couplings:
     """
 
     def __init__(self, pairs: Array, known: Array) -> None:
-        self._known, curves = known, np.arange(len(pairs))
-        self._sides = [sparse.csr_array((np.ones(len(pairs)), (curves, side))) for side in pairs.T]
-        self._design = sparse.hstack(self._sides).toarray()
+        self._known, self._pairs, curves = known, pairs, np.arange(len(pairs))
+        self._sides = [sparse.csr_array((np.ones(len(pairs)), (side, curves))) for side in pairs.T]
+        self._design = sparse.vstack(self._sides).toarray().T
         self._inverses = [np.linalg.pinv(self._design * x[:, None]) for x in known.T]
 
     @property
@@ -53,8 +53,10 @@ class Couplings:
         ratios = np.where(self._known, ratios, 1)
         # Phases wrap round, so they are first aligned as unit vectors, one side at a time.
         turns = self._known * ratios / abs(ratios)
-        for side in self._sides * ALTERNATIONS:
-            turns = turns * np.exp(-1j * (side @ np.angle(side.T @ turns)))
+        for side, places in list(zip(self._sides, self._pairs.T, strict=True)) * ALTERNATIONS:
+            turns = turns * np.exp(-1j * np.angle(side @ turns))[places]
+            if turns.real.min() >= 0:  # No phase is near the cut.
+                break
         logs = np.log(abs(ratios)) + 1j * np.angle(turns)
         fitted = [self._design @ (inverse @ x) for inverse, x in zip(self._inverses, logs.T, strict=True)]
         return self._known * (logs - np.transpose(fitted))
