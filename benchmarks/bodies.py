@@ -33,11 +33,8 @@ from fem_gelfand.problem.prism import grid_points
 DATA, SEEDS = Path(__file__).parent / "data", range(3)
 CENTRE, VOLUME, REACH = np.array([0, 0, 10]), 1000, 15
 """Of the phantom's inclusion, in mm; and how far from the centre that is found a is integrated."""
-RUNS = [(run, 670) for run in (1251, 1250, 1256, 1249, 1247, 1253, 1245)] + [(1250, 830)]
-WEIGHTS = {
-    "Tikhonov": [(3e4, 0.03), (1e5, 0.03), (1e5, 0.1)],
-    "TV": [(30, 0.03), (80, 0.03), (30, 0.1), (80, 0.1)],
-}
+RUNS = [(run, 670) for run in (1251, 1250, 1256, 1249, 1253, 1245)] + [(1250, 830)]
+WEIGHTS = {"Tikhonov": [(3e4, 0.03), (3e4, 0.1)], "TV": [(30, 0.03), (80, 0.03), (30, 0.1)]}
 """The peer's weights, each with the factor on ln D beside μa."""
 
 

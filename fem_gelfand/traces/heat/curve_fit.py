@@ -177,6 +177,9 @@ class CurveFit:
         bins = self.bins.scaled(
             ~self._silent[:, None] / np.hypot(1, MISFIT_OF_MODES * self.size * self.bins.signal)
         )
+        if model.recorder.blurs and not weighing.rough:
+            # What most curves miss in one bin is an error of the response, which would drive z without bound.
+            bins = bins.scaled(1 / np.maximum(np.median(abs(bins.residual), 0, keepdims=True), 1))
         columns = np.empty((*bins.signal.shape, PARAMETERS + 1))
         for some in model.chunks():
             columns[some, :, :-1] = self.jacobian(some, bins)
