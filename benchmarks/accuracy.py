@@ -9,18 +9,14 @@ from benchmarks import reference, shapes
 from benchmarks.pages import Rows, renew
 
 SEEDS = (0, 1, 2)
-PLANE = [("A2", 0), ("A2", 0.001), ("A2", 0.01), ("A10", 0), ("A10", 0.01), ("B2", 0.01), ("Omega2", 0.01)]
-PLANE += [("SZ2", 0.01), ("SZ2", 0.05), ("A30", 0.01), ("A100", 0.01)]
-SPACE = [("K3d", 0), ("K3d", 0.01), ("L3d", 0.01)]
-CONTRASTS = {"heat": (-400, -100, -10, 2, 10, 100, 200), "wave": (-300, -100, -10, 2, 30, 100)}
-OTHERS = [name for name in shapes.SHAPES if name not in dict(PLANE)]
+LETTERS = [("A2", 0), ("A2", 0.001), *((x, 0.01) for x in ("A2", "A10", "B2", "Omega2", "SZ2", "K3d", "L3d"))]
+CONTRASTS = {"heat": (-400, -100, 2, 100, 200), "wave": (-300, 2, 100)}
 
 
 def inversions(name: str, noise: float) -> list[fg.Result]:
-    """One for each noise seed, with a ≥ 0 unless the shape has a negative part."""
-    bounds = (None if name in ("negative", "signed") else 0, None)
+    """One for each noise seed."""
     return [
-        fg.invert(shapes.measure(name, noise, seed), bounds=bounds, quiet=True)
+        fg.invert(shapes.measure(name, noise, seed), bounds=(0, None), quiet=True)
         for seed in (SEEDS if noise else SEEDS[:1])
     ]
 
@@ -59,13 +55,6 @@ def starts(kind: str) -> Rows:
         yield f"{value:g}", *cells
 
 
-def others() -> Rows:
-    yield "Shape", "Stage 1", "Stage 2"
-    for name in OTHERS:
-        results = inversions(name, 0.01)
-        yield name, error(name, results, "a_convex"), error(name, results)
-
-
 if __name__ == "__main__":
-    tables = {"plane": partial(stages, PLANE), "space": partial(stages, SPACE), "shapes": others}
+    tables = {"letters": partial(stages, LETTERS)}
     renew("accuracy.md", tables | {f"{kind}-starts": partial(starts, kind) for kind in CONTRASTS})

@@ -1,4 +1,4 @@
-"""The reference cases as imperfect instruments record them: writes the tables of docs/instruments.md.
+"""The reference cases as imperfect instruments record them: writes a table of docs/accuracy.md.
 
 python -m benchmarks.instruments [heat] [waves] [others] [strong] [empty]
 
@@ -184,54 +184,22 @@ def record(
     return TRAITS[trait](c, np.random.default_rng(seed), *([] if size is None else [size]))
 
 
-def _row(name: str, trait: Trait, size: float | None = None, seeds: int = 1) -> list[str]:
-    """The mean error with a ≥ 0, and how the last run ended."""
-    errors, size = [], size or (trait.__defaults__ or ())[0]
-    words = [name, str(trait.__doc__), f"{size:,g}"]
-    for seed in range(seeds):
-        try:
-            result = fg.invert(record(name, trait.__name__, seed, size), bounds=(0, None), quiet=True)
-        except fg.InputError:
-            return [*words, "", "refuses"]
-        errors.append(score(truth(name), result.axes, result.a).error)
-    said = "distrusts" if "trust" in " ".join(result.warnings) else "names it" * bool(result.warnings)
-    return [*words, f"{np.mean(errors):.2f}", said]
+def _error(name: str, trait: Trait) -> str:
+    """With a ≥ 0. A dagger marks a run that warns."""
+    result = fg.invert(record(name, trait.__name__), bounds=(0, None), quiet=True)
+    return f"{score(truth(name), result.axes, result.a).error:.2f}" + "†" * bool(result.warnings)
 
 
-HEADER = ["Case", "Trait", "Size", "Error", "The run"]
-
-
-def heat() -> Rows:
-    yield HEADER
-    for trait in (*HEAT, *BOTH):
-        yield from (_row("A10", trait, size, 3) for size in ((300, 1e4, 1e6) if trait is counts else [None]))
-    yield _row("A2_ring", bench)
-
-
-def waves() -> Rows:
-    yield HEADER
-    yield from (_row("A2_wave", trait) for trait in (ideal, *BOTH, speed, ricker))
-
-
-def others() -> Rows:
-    yield HEADER
-    for name in ("B2", "Omega2_ring"):
-        yield from (_row(name, trait) for trait in (ideal, gains, delay, dark, bench))
-
-
-def strong() -> Rows:
-    yield HEADER
-    sizes = {counts: 3, dark: 1e5, response: 0.2, gates: 0.8, medium: 1.5, background: 1.0, bench: 100}
-    sizes |= {gains: 1.0, delay: 1.0, clipped: 0.05, spikes: 0.05}
-    yield from (_row("A10", trait, size) for trait, size in sizes.items())
-
-
-def empty() -> Rows:
-    yield ["Trait, with a = 0", "Largest abs(a)"]
-    for trait in (*HEAT, *BOTH):
-        a = fg.invert(record("A10", trait.__name__, empty=True), quiet=True).a
-        yield [str(trait.__doc__), f"{abs(a).max():.2f}"]
+def traits() -> Rows:
+    yield "Trait", "Size", "`A10`", "`A2_wave`", "Features at a = 0"
+    waves = (ideal, *BOTH, speed, ricker)
+    for trait in dict.fromkeys((*HEAT, *waves)):
+        names = ["A10" * (trait in (*HEAT, *BOTH)), "A2_wave" * (trait in waves)]
+        empty = names[0] and fg.invert(record("A10", trait.__name__, empty=True), quiet=True)
+        found = empty and len(empty.summary["features"])
+        size = f"{(trait.__defaults__ or ())[0]:,g}"
+        yield trait.__doc__, size, *(name and _error(name, trait) for name in names), found
 
 
 if __name__ == "__main__":
-    renew("instruments.md", {table.__name__: table for table in (heat, waves, others, strong, empty)})
+    renew("accuracy.md", {"traits": traits})

@@ -14,6 +14,7 @@ from fem_gelfand.base.limits import check_grids
 from fem_gelfand.convexification.stage import Estimate, convexify
 from fem_gelfand.convexification.weight import described
 from fem_gelfand.inference.admm import Admm
+from fem_gelfand.inference.footprint import check_memory
 from fem_gelfand.inference.gauss_newton import GaussNewton
 from fem_gelfand.inference.priors import Penalty, prior_name
 from fem_gelfand.inference.stage import Stage2
@@ -27,6 +28,7 @@ from fem_gelfand.problem.settings import Convexification, Refinement, check_boun
 from fem_gelfand.report import with_errors, with_estimate
 from fem_gelfand.result import Result
 from fem_gelfand.runtime.checkpoint import Checkpoint
+from fem_gelfand.runtime.memory import GIGABYTE
 from fem_gelfand.runtime.parallel import library_call
 from fem_gelfand.runtime.progress import Progress
 
@@ -114,6 +116,9 @@ def invert(
                 screen,
                 all_at_once=refinement.all_at_once,
             )
+        if refine:
+            need = check_memory(len(parts.images), parts.cells, data.dirichlet.shape, comm)
+            progress.say(f"stage 2 will need about {need.of(1, comm.size) / GIGABYTE:.1f} GB a rank")
         store = Checkpoint(checkpoint, data, settings | parts.identity, resume, comm)
         subproblem = Admm(parts.priors(prior), parts.bounds(limits))
         result = _blank(data, parts, {"settings": settings, "ranks": comm.size, "seconds": progress.seconds})

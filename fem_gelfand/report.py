@@ -59,7 +59,8 @@ def with_errors(result: Reconstruction, last: Step, parts: Parts, subproblem: Ad
     errors, found = {}, []
     for b, (image, m) in enumerate(zip(parts.images, last.point.m, strict=True)):
         slope, ends = image.slope(m), image.limits(subproblem.bounds[b], m.shape)
-        errors[image.name] = Errors(ensemble[:, b] * slope.astype(np.float32), ends)
+        ensemble[:, b] *= slope
+        errors[image.name] = Errors(ensemble[:, b], ends)
         maps[f"{image.name}_std"] = stds[b] * abs(slope)
         contrast = image.to_user(m) - image.to_user(0 * m)
         found += [{"image": image.name} | x for x in features(contrast, errors[image.name], result.prism)]

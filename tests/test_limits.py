@@ -1,10 +1,14 @@
 """What would run for minutes is refused at once."""
 
+import re
+
 import numpy as np
 import pytest
 
 import fem_gelfand as fg
+from benchmarks import reference
 from fem_gelfand.problem.experiment import sensor_grid
+from fem_gelfand.runtime import memory
 
 
 @pytest.mark.parametrize(
@@ -28,3 +32,17 @@ def test_too_many_sources_and_too_thin_a_prism_are_refused_but_their_record_open
 def test_too_many_sensors_are_refused_by_the_number_asked_for():
     with pytest.raises(fg.InputError, match="1,000,000,000 sensors a side"):
         sensor_grid(fg.letter("A").prism, 10**9)
+
+
+def test_a_job_that_the_machine_cannot_hold_is_refused_with_cells_that_would_do(monkeypatch):
+    assert 1e8 < memory.machine_bytes() < 1e14
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 3.19e8)
+    data = reference.measure("A2", samples=100)
+    with pytest.raises(
+        fg.InputError, match=r"machine that has 0.319 GB.*ranks on \d+ such machines"
+    ) as caught:
+        fg.invert(data, refinement=fg.Refinement(cells=30))
+    cells = int(re.search(r"--cells (\d+)", str(caught.value))[1])
+    assert fg.invert(data, refinement=fg.Refinement(cells=cells), quiet=True).a.shape == (cells, cells)
+    with pytest.raises(fg.InputError, match="This job needs about"):
+        fg.invert(data, refinement=fg.Refinement(cells=cells + 1))

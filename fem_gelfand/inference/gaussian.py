@@ -174,10 +174,10 @@ class Gaussian:
         jacobian, felt = self.jacobian, self.powers > NEGLIGIBLE
         whitening = self.axes[:, felt].T / (self.noise * np.sqrt(1 + self.powers[felt, None]))
         diagonal, whitening = np.zeros(np.prod(jacobian.shape[1:])), whitening.astype(np.float32)
-        first = [(cells, whitening @ x) for cells, x in jacobian.slabs(image, left, np.float32)]
+        first = [(cells, whitening @ x) for cells, x in jacobian.slabs(image, left)]
         second: Iterable[tuple[slice, Array]] = first
         if right is not left:
-            second = ((cells, whitening @ x) for cells, x in jacobian.slabs(image, right, np.float32))
+            second = ((cells, whitening @ x) for cells, x in jacobian.slabs(image, right))
         for (cells, one), (_, other) in zip(first, second, strict=True):
             diagonal[cells] = np.einsum("ij,ij->j", one, other, dtype=float)
         return total(jacobian.comm, diagonal).reshape(jacobian.shape[1:])

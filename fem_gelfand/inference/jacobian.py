@@ -81,7 +81,8 @@ class Jacobian:
         if (image, covariance) not in self._grams:
             part = np.zeros((self.modes, self.modes))
             for _, slab in self.slabs(image, covariance.root_transposed):
-                part += slab @ slab.T
+                precise = slab.astype(float)
+                part += precise @ precise.T
             self._grams[image, covariance] = total(self.comm, part)
         gram = self._grams[image, covariance]
         if not len(self._right):
@@ -98,12 +99,13 @@ class Jacobian:
         for key in [key for key in self._grams if key[1] is covariance]:
             del self._grams[key]
 
-    def slabs(
-        self, image: int, transform: Callable[[Array], Array], kind: type = float
-    ) -> Iterator[tuple[slice, Array]]:
+    def slabs(self, image: int, transform: Callable[[Array], Array]) -> Iterator[tuple[slice, Array]]:
         """Some of an image's cells on each rank, with all rows' entries there after a `transform` of each."""
         cells, comm = prod(self.shape[1:]), self.comm
-        rows, changed = self.rows.reshape(-1, *self.shape)[:, image], np.empty((len(self.rows), cells), kind)
+        rows, changed = (
+            self.rows.reshape(-1, *self.shape)[:, image],
+            np.empty((len(self.rows), cells), np.float32),
+        )
         for some in self._blocks:
             changed[some] = transform(rows[some].astype(float)).reshape(-1, cells)
         for some in blocks(cells, comm.size * (1 + SLAB // self.modes)):

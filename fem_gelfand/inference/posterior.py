@@ -16,6 +16,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.inference.covariance import Covariance
 from fem_gelfand.inference.gauss_newton import Step
 from fem_gelfand.inference.gaussian import Gaussian
+from fem_gelfand.inference.jacobian import SLAB
 from fem_gelfand.inference.priors import Prior
 from fem_gelfand.problem.image import Bounds
 from fem_gelfand.runtime.parallel import blocks
@@ -31,7 +32,7 @@ BACKGROUND = 0.01
 """The variance far from any edge, as a share of that at the strongest."""
 SCALE = 0.01
 """The relative error of the image as a whole, which the model's discretisation and the prior leave."""
-DRAWS, DRAWS_AT_ONCE = 200, 25
+DRAWS = 200
 """So many give the width of an interval to 5%."""
 
 
@@ -68,7 +69,7 @@ def errors(
     biases += [varies * max(SCALE, model_error) * m, gaussian.mean] if blurs else []
     ensemble, rng = np.empty((DRAWS + len(biases), *m.shape), np.float32), np.random.default_rng(0)
     ensemble[DRAWS:] = np.reshape(biases, (-1, *m.shape))
-    for some in blocks(DRAWS, DRAWS_AT_ONCE):
+    for some in blocks(DRAWS, max(SLAB // m.size, 4)):
         ensemble[some] = gaussian.deviations(rng.standard_normal(ensemble[some].shape)) / np.sqrt(DRAWS)
     variances = np.array([gaussian.variance(b) for b in range(len(m))])
     return np.sqrt(variances + sum(bias**2 for bias in biases)), ensemble

@@ -1,0 +1,58 @@
+"""Whether the machines can hold a job."""
+
+import os
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+
+from mpi4py import MPI
+
+from fem_gelfand.base.errors import InputError
+
+GIGABYTE = 1e9
+
+
+@dataclass(frozen=True)
+class Need:
+    """Bytes: of each rank, whatever their number; and of what the ranks divide among them."""
+
+    own: float
+    divided: float
+
+    def of(self, some: int, ranks: int) -> float:
+        """What `some` of so many `ranks` need together."""
+        return some * (self.own + self.divided / ranks)
+
+
+def machine_bytes() -> float:
+    """This machine's memory, or what a container or a batch system allows of it."""
+    limits = [float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))]
+    with suppress(OSError):
+        group = Path(Path("/proc/self/cgroup").read_text().rpartition(":")[2].strip())
+        for folder in (group, *group.parents):
+            with suppress(OSError, ValueError):
+                limits.append(float(Path(f"/sys/fs/cgroup{folder}/memory.max").read_text()))
+    return min(limits)
+
+
+def tightest_machine(comm: MPI.Comm) -> tuple[int, float]:
+    """The ranks and the bytes of the machine that has the fewest bytes a rank. Collective."""
+    neighbours = comm.Split_type(MPI.COMM_TYPE_SHARED)
+    mine = neighbours.Get_size(), machine_bytes()
+    neighbours.Free()
+    return min(comm.allgather(mine), key=lambda machine: machine[1] / machine[0])
+
+
+def refusal(need: Need, ranks: int, machine: tuple[int, float], cells: int | None) -> InputError:
+    """With the remedies: `cells` a side, if any number would do, and more machines."""
+    here, limit = machine
+    remedies = [f"ask for `--cells {cells}`"] if cells else []
+    if (room := limit - here * need.own) > 0:
+        machines = int(need.divided // room) + 1
+        remedies.append(f"run {machines * here} ranks on {machines} such machines")
+    else:
+        remedies.append("run fewer ranks on a machine")
+    return InputError(
+        f"This job needs about {need.of(here, ranks) / GIGABYTE:.3g} GB on a machine that has "
+        f"{limit / GIGABYTE:.3g} GB. To make it fit, {', or '.join(remedies)}."
+    )
