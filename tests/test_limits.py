@@ -38,9 +38,7 @@ def test_a_job_that_the_machine_cannot_hold_is_refused_with_cells_that_would_do(
     assert 1e8 < memory.machine_bytes() < 1e14
     monkeypatch.setattr(memory, "machine_bytes", lambda: 3.19e8)
     data = reference.measure("A2", samples=100)
-    with pytest.raises(
-        fg.InputError, match=r"machine that has 0.319 GB.*ranks on \d+ such machines"
-    ) as caught:
+    with pytest.raises(fg.InputError, match=r"has 0.319 GB.*ranks on \d+ such machines") as caught:
         fg.invert(data, refinement=fg.Refinement(cells=30))
     cells = int(re.search(r"--cells (\d+)", str(caught.value))[1])
     assert fg.invert(data, refinement=fg.Refinement(cells=cells), quiet=True).a.shape == (cells, cells)

@@ -10,7 +10,6 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 
 from benchmarks import instruments, reference
@@ -29,25 +28,12 @@ class Inversion:
     a: Array
     summary: dict[str, Any]
 
-    def stage(self, number: int) -> float:
-        """The seconds of one stage."""
-        return sum(s for phase, s in self.summary["seconds"].items() if phase.startswith(f"stage {number}"))
-
-    @property
-    def solving(self) -> float:
-        """The seconds inside `invert`: without start-up, files and the picture."""
-        return sum(self.summary["seconds"].values())
-
-    @property
-    def iterations(self) -> int:
-        return self.summary["convexification"]["iterations"]
-
     def distance(self, other: "Inversion") -> float:
         return float(np.linalg.norm(self.a - other.a) / np.linalg.norm(other.a))
 
 
 class Bench:
-    """Works in `folder`, with a form cache that starts empty.
+    """Works in `folder`.
 
     Attributes:
         small: Shrink every job, only to see that it runs.
@@ -58,13 +44,12 @@ class Bench:
         self.folder, self.peer, self.small = folder, peer, small
         self._done: dict[tuple[Any, ...], Inversion] = {}
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
-        caches = {"XDG_CACHE_HOME": str(folder), "MPLCONFIGDIR": matplotlib.get_cachedir()}
-        self._environment = os.environ | threads | caches
+        self._environment = os.environ | threads
         # An installed package has its bytecode.
         self._environment.pop("PYTHONDONTWRITEBYTECODE", None)
 
     def job(self, name: str, ranks: int = 1, **arguments: Any) -> dict[str, Any]:
-        """The job's report, with its `wall` time and the `megabytes` of all ranks at their peaks."""
+        """The job's report, with its `wall` time and the `megabytes` of the largest rank at its peak."""
         words = [sys.executable, "-m", "benchmarks.performance.job", name, json.dumps(arguments)]
         start = time.perf_counter()
         output = self._run(self._launched(words, ranks), reference.ROOT)
@@ -73,12 +58,12 @@ class Bench:
         return json.loads(output.splitlines()[-1]) | {"wall": wall}
 
     def command(self, words: list[str], ranks: int = 1, tree: Path = reference.ROOT) -> float:
-        """The seconds of `fem-gelfand WORDS` from the package in `tree`, with its forms compiled."""
-        command = self._launched([sys.executable, "-m", "fem_gelfand", *words], ranks)
+        """The seconds of `python WORDS` with the package in `tree`, with its forms compiled."""
+        command = self._launched([sys.executable, *words], ranks)
         forms, start = self._forms(), time.perf_counter()
         self._run(command, tree)
         seconds = time.perf_counter() - start
-        print(f"  {seconds:6.1f} s  {tree.name} on {ranks}: {words[:2]}", file=sys.stderr, flush=True)
+        print(f"  {seconds:6.1f} s  {tree.name} on {ranks}: {words[:4]}", file=sys.stderr, flush=True)
         return seconds if self._forms() == forms else self.command(words, ranks, tree)
 
     def warm_job(self, name: str, ranks: int = 1, **arguments: Any) -> dict[str, Any]:
@@ -87,17 +72,13 @@ class Bench:
         report = self.job(name, ranks, **arguments)
         return report if self._forms() == before else self.job(name, ranks, **arguments)
 
-    def invert(self, case: str, *flags: str, ranks: int = 1, turn: int = 0) -> Inversion:
-        """Invert a reference case at 1% noise with `--min 0`. Each `turn` is measured once a run."""
-        key = (case, flags, ranks, turn)
+    def invert(self, case: str, *flags: str, ranks: int = 1) -> Inversion:
+        """Invert a reference case at 1% noise with `--min 0`. Each is measured once a run."""
+        key = (case, flags, ranks)
         if key not in self._done:
             words, solid = self.words(case), reference.truth(case).a.ndim == 3
-            if case == "K3d" and not any(case == done[0] for done in self._done):
-                self.job("command", words=[*words, "--nodes", "5", "--no-refine"])
-            if solid and self.small:
-                words += ["--nodes", "6", "--no-refine"]
             # Short runs scatter more, so their median counts.
-            repeats = 1 if solid or self.small or ranks > 1 or case in ("disc", "A10_circle") else 3
+            repeats = 1 if solid or self.small or ranks > 1 else 3
             runs = [self.warm_job("command", ranks, words=[*words, *flags]) for _ in range(repeats)]
             self._done[key] = self._read(case, sorted(runs, key=lambda run: run["wall"])[repeats // 2])
         return self._done[key]
@@ -123,7 +104,8 @@ class Bench:
         return run.stdout
 
     def _forms(self) -> int:
-        return len(list(self.folder.glob("fenics/*.cached")))
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+        return len(list(cache.glob("fenics/*.cached")))
 
     def error(self, case: str) -> float:
         """Of the result that was written last."""

@@ -25,35 +25,10 @@ def command(words: list[str]) -> dict[str, Any]:
     return {}
 
 
-def sweep(case: str, count: int) -> dict[str, Any]:
-    """The resident memory after each of many inversions."""
-    from benchmarks import reference
-
-    resident = []
-    for seed in range(count):
-        fg.invert(reference.measure(case, seed=seed), bounds=(0, None), quiet=True)
-        resident.append(megabytes("VmRSS"))
-    return {"resident": resident}
-
-
 def lbfgs(**arguments: Any) -> dict[str, Any]:
     from benchmarks.performance.lbfgs import race
 
     return race(**arguments)
-
-
-def lockstep(rounds: int) -> dict[str, Any]:
-    """Matrix products that the ranks share evenly, with a barrier every few milliseconds and nothing else."""
-    import numpy as np
-
-    comm, matrix = MPI.COMM_WORLD, np.ones((200, 200))
-    comm.Barrier()
-    start = time.perf_counter()
-    for _ in range(rounds):
-        for _ in range(8 // comm.size):
-            np.dot(matrix, matrix)
-        comm.Barrier()
-    return {"seconds": time.perf_counter() - start}
 
 
 def forward(case: str) -> dict[str, Any]:
@@ -78,8 +53,8 @@ def peer(folder: str, **arguments: Any) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (command, sweep, lbfgs, lockstep, forward, peer)}
+    jobs = {job.__name__: job for job in (command, lbfgs, forward, peer)}
     report = jobs[sys.argv[1]](**json.loads(sys.argv[2]))  # type: ignore[operator]
-    report["megabytes"] = MPI.COMM_WORLD.allreduce(megabytes("VmHWM"))
+    report["megabytes"] = MPI.COMM_WORLD.allreduce(megabytes("VmHWM"), MPI.MAX)
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(report))

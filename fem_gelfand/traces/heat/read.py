@@ -59,11 +59,11 @@ def read_heat(
     with suppress(Lost):
         records.append(_read(data, options))
     # A slip of units is beyond the reach of the fit, but the curves' rise shows it. A body's medium is known.
-    if body is None and not any(record.plausible for record in records):
-        if abs(np.log(factor := start.diffusivity_factor(data))) > findings.SMALL:
-            with suppress(Lost):
-                rescaled = replace(data, diffusivity=factor * data.diffusivity)
-                records.append(_read(rescaled, replace(options, rescaled=factor)))
+    doubted = body is None and not any(record.plausible for record in records)
+    if doubted and abs(np.log(factor := start.diffusivity_factor(data))) > findings.SMALL:
+        with suppress(Lost):
+            rescaled = replace(data, diffusivity=factor * data.diffusivity)
+            records.append(_read(rescaled, replace(options, rescaled=factor)))
     if not records:
         raise findings.refusal("none rises and falls like heat from `source`, and stands out of its noise")
     return max(records, key=lambda record: record.plausible)
