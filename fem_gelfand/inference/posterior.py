@@ -76,7 +76,7 @@ def errors(
 
 
 def _about(image: Array, sides: Array, resolved: Array) -> tuple[Covariance, Array]:
-    """The covariance of the detail that an image lacks, and its blur, from the resolution matrix's diagonal."""
+    """The covariance of the detail that an image lacks, and its blur, given the resolution's diagonal."""
     modes = image.size * np.average(resolved, weights=image**2)
     share = max(modes, 1) ** (-1 / image.ndim)
     length = share * sides.prod() ** (1 / image.ndim)
