@@ -19,6 +19,8 @@ from fem_gelfand.traces.surface import Surface
 EXTERIOR = Resolution(degree=4, elements=4, steps=3)
 GENTLER = 3
 """Where the flux is derived, J weighs the noise, and what a full smoothing took away would bias it."""
+FINEST = {2: 400, 3: 32}
+"""By dimension: the most cells a side on which the traces are smoothed. Cubics carry them to a finer grid."""
 PATCH = 0.5
 """The side of a part of the boundary whose sensors all see much the same."""
 REACH = 0.1
@@ -78,12 +80,18 @@ def boundary_data(
     """Smooth the traces onto the grid. `flux` is "all" or "measured", as in the settings."""
     modes, gentler = traces.modes, GENTLER if flux == "all" else 0
 
+    cells = [len(x) - 1 for x in surface.axes]
+    points = traces.prism.boundary_nodes(cells)
+    coarse = Surface(
+        traces.prism, np.minimum(cells, traces.prism.counts(FINEST[len(cells)], least=3)).tolist()
+    )
+
     def smoothed(fits: Fits) -> Array:
         mine = slice(comm.rank, None, comm.size)
-        return total(comm, surface.smooth(fits.points, fits.coefficients, fits.precision, gentler, mine))
+        part = coarse.smooth(fits.points, fits.coefficients, fits.precision, gentler, mine)
+        return coarse.interpolation(points) @ total(comm, part)
 
     coefficients = smoothed(traces.dirichlet)
-    points = traces.prism.boundary_nodes([len(x) - 1 for x in surface.axes])
     normals = (points == traces.prism.upper).astype(int) - (points == traces.prism.lower)
     normals[abs(normals).sum(1) > 1] = 0
     slopes, known = np.zeros((surface.count, len(levels))), np.zeros(surface.count, bool)
