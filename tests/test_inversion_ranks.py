@@ -33,15 +33,14 @@ if name == "A10_circle":
     gains = np.exp(0.01 * np.random.default_rng(0).standard_normal(32))
     data = replace(data, source=data.source[::4], dirichlet=1.1 * gains * data.dirichlet[::4])
     heat.RESOLUTIONS[2], compression.MOST = ((Resolution(4, 4, 3), 1e3),), 60
-    settings = {"refinement": fg.Refinement(cells=10)}
+    settings = {"convexification": fg.Convexification(nodes=8), "refinement": fg.Refinement(cells=10)}
 sweeps, operator = [], box.Sweeps.operator
 box.Sweeps.operator = lambda *arguments: sweeps.append(1) or operator(*arguments)
 result = fg.invert(data, bounds=(0, None), quiet=True, **settings)
 assert result.converged and bool(sweeps) == (name == "K3d")
 assert all(np.array_equal(a, result.a) for a in MPI.COMM_WORLD.allgather(result.a))
 if MPI.COMM_WORLD.rank == 0:
-    first = result.a if result.a_convex is None else result.a_convex
-    np.savez(path, a=result.a, a_convex=first, resolution=result.resolution)
+    np.savez(path, a=result.a, a_convex=result.a_convex, resolution=result.resolution)
 """
 
 

@@ -68,7 +68,7 @@ def test_a_wrong_pulse_width_is_fitted_and_reported():
     assert score(truth("A2_wave"), result.axes, result.a).error < 0.35
 
 
-def test_a_survey_with_sensors_far_from_the_prism_needs_no_stage_1():
+def test_a_survey_with_sensors_far_from_the_prism_goes_through_both_stages():
     letter, angles = fg.letter("L", 3.0), np.pi / 8 * np.arange(16)
     circle = np.c_[np.cos(angles), np.sin(angles)]
     true = replace(letter, source=1.5 + 0.8 * circle[1::6], points=1.5 + [1.6, 1.0] * circle)
@@ -76,7 +76,7 @@ def test_a_survey_with_sensors_far_from_the_prism_needs_no_stage_1():
         true, kind="wave", noise=0.01, pulse_width=0.08, times=0.02 * np.arange(250), quiet=True
     )
     result = invert(data, 16, bounds=(0.0, None))
-    assert result.converged and result.a_convex is None and not result.warnings
+    assert result.converged and result.a_convex is not None and not result.warnings
     assert score(true, result.axes, result.a).error < 0.4
 
 

@@ -24,11 +24,11 @@ def surrounded(sources: Sequence[TraceFits]) -> list[TraceFits]:
 
 def reason_to_skip(sources: Sequence[TraceFits]) -> str:
     """Why stage 1 is not worth its time before stage 2, as a clause. Empty if it is."""
-    if surrounded(sources):
+    if len(sources) < 2 or sources[0].prism.dim == 2 or surrounded(sources):
         return ""
     return (
-        "the sensors do not surround the prism on its boundary, so it would need a mesh around them "
-        "and cost more than stage 2 (--no-refine runs it)"
+        "the sensors do not surround the prism on its boundary, so each source would need LU factors on a "
+        "3-D mesh around them, which cost as much as stage 2 (--no-refine runs it)"
     )
 
 

@@ -15,7 +15,7 @@ from fem_gelfand.carleman.solvers import Direct, Effort
 from fem_gelfand.convexification import gelfand, start
 from fem_gelfand.convexification.boundary import loosened, survey_data
 from fem_gelfand.convexification.box import Sweeps
-from fem_gelfand.convexification.coverage import surrounded
+from fem_gelfand.convexification.coverage import reason_to_skip, surrounded
 from fem_gelfand.convexification.descent import descend
 from fem_gelfand.convexification.levels import Levels
 from fem_gelfand.convexification.meshes import box_mesh
@@ -133,6 +133,21 @@ def test_the_box_bridges_one_open_face_but_no_open_corner(kept, count):
     data = survey(0)
     data = replace(data, dirichlet=np.where(kept(*data.points.T), data.dirichlet, np.nan))
     assert len(surrounded(read_heat(data).fits())) == count
+
+
+def test_only_a_one_sided_survey_in_space_is_not_worth_stage_1():
+    data = reference.measure("K3d_ring", samples=30)
+    far = np.flatnonzero(data.points[:, 0] == 2)[::7]
+    fits = read_heat(replace(data, points=data.points[far], dirichlet=data.dirichlet[..., far])).fits()
+    assert "--no-refine runs it" in reason_to_skip(fits) and not reason_to_skip(fits[:1])
+
+
+def test_traces_smoothed_on_a_coarser_grid_are_the_same(monkeypatch):
+    fits, levels = read_heat(reference.measure("A2", samples=100)).fits(), Levels(6, 4.0, 0.1).times
+    (fine,) = survey_data(fits, (48, 48), levels, "measured", SELF)
+    monkeypatch.setattr("fem_gelfand.convexification.boundary.FINEST", {2: 32})
+    (coarse,) = survey_data(fits, (48, 48), levels, "measured", SELF)
+    assert 1e-9 < distance(coarse.z, fine.z) < 2e-3
 
 
 def test_a_source_heard_on_one_face_is_left_out_and_missing_pairs_are_bridged():

@@ -83,12 +83,10 @@ def test_sources_around_the_prism_beat_one_source_with_pairs_missing():
     assert result.converged and reference.score(reference.truth("A2"), result.axes, result.a).error < 0.47
 
 
-def test_sensors_on_one_face_skip_stage_1_and_say_so(capsys):
+def test_sensors_on_one_face_go_through_both_stages():
     data = reference.measure("A2", samples=200)
     face = data.points[:, 0] == 2
     data = replace(data, points=data.points[face], dirichlet=data.dirichlet[:, face])
-    with pytest.raises(fg.InputError, match="sensors"):
-        fg.invert(data, refine=False, quiet=True)
     result = fg.invert(data, bounds=(0, None), refinement=fg.Refinement(cells=12))
-    assert result.a_convex is None and "stage 1 is skipped" in capsys.readouterr().err
+    assert result.converged and result.summary["convexification"]["mesh"] == "ball"
     assert result.a.mean() == pytest.approx(reference.truth("A2").a.mean(), rel=0.1)
