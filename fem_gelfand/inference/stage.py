@@ -3,7 +3,7 @@
 import json
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from mpi4py import MPI
@@ -132,8 +132,12 @@ class Stage2:
         size = rms(state.m[0]) if likelihood.observations.about else 0.0
         modes = Modes(likelihood, self.comm, self.progress, expected, size)
         point, images = self.method.start(modes, state.m), " and ".join(likelihood.model.images)
+        moved = 0 * state.m
         while True:
             step = self.method.step(modes, point, state.noise, precise)
+            if precise and not step.converged:
+                step = _relaxed(step, point.m, moved, modes)
+            moved = step.point.m - point.m
             point, state.m, state.noise = step.point, step.point.m, step.gaussian.noise
             state.taken, state.steps = state.taken + 1, state.steps + 1
             fit = f"χ² a mode {rms(point.residual) ** 2:.3g}"
@@ -142,3 +146,15 @@ class Stage2:
                 return step
             state.save(self.checkpoint, self.method)
             del step  # Its Jacobian's memory is needed.
+
+
+def _relaxed(step: Step, start: Array, before: Array, modes: Modes) -> Step:
+    """Aitken's relaxation of a step from `start` that undoes most of the one `before`.
+
+    The weights and the noise's level change with every step, so the line search cannot prevent a cycle.
+    """
+    move = step.point.m - start
+    if np.vdot(move[0], before[0]) >= -np.vdot(before[0], before[0]) / 2:
+        return step
+    share = 1 / (1 - np.vdot(move[0], before[0]) / np.vdot(before[0], before[0]))
+    return replace(step, point=modes.evaluate(start + share * move), change=share * step.change)
