@@ -17,6 +17,7 @@ from fem_gelfand.convexification.anywhere import anywhere
 from fem_gelfand.convexification.boundary import loosened
 from fem_gelfand.convexification.box import PrecomputedResidual, Sweeps
 from fem_gelfand.convexification.coverage import surrounded
+from fem_gelfand.convexification.footprint import check_memory
 from fem_gelfand.convexification.levels import Levels
 from fem_gelfand.convexification.on_prism import on_prism
 from fem_gelfand.convexification.weight import carleman_weight
@@ -57,6 +58,8 @@ class Objective:
         self.levels = levels = Levels(settings.time_levels, modes.duration, 4 * modes.onset)
         self.cells, self._settings = self.prism.counts(settings.nodes - 1, least=3), settings
         sensors = np.concatenate([traces.dirichlet.points - traces.prism.lower for traces in heard])
+        if mesh is None:
+            check_memory(len(around or heard), prism.dim, settings, comm)
         if mesh is not None:
             self.domain, mesh = "given", meshes.mapped(mesh, prism.lower, prism.length)
             meshes.check_holds(mesh, prism, sensors, self.cells)

@@ -6,10 +6,8 @@ from mpi4py import MPI
 
 from fem_gelfand.inference.compression import SURPLUS
 from fem_gelfand.inference.posterior import DRAWS
-from fem_gelfand.runtime.memory import Need, refusal, tightest_machine
+from fem_gelfand.runtime.memory import LIBRARIES, Need, refusal, tightest_machine
 
-LIBRARIES = 3e8
-"""Bytes of a rank that has loaded DOLFINx and solved a small problem."""
 USUAL_MODES = {2: 300, 3: 900}
 """By dimension, at 1% noise. Their true number is known only after the compression."""
 VECTORS = 60

@@ -10,6 +10,8 @@ from mpi4py import MPI
 from fem_gelfand.base.errors import InputError
 
 GIGABYTE = 1e9
+LIBRARIES = 3e8
+"""Bytes of a rank that has loaded DOLFINx and solved a small problem."""
 
 
 @dataclass(frozen=True)
@@ -43,10 +45,12 @@ def tightest_machine(comm: MPI.Comm) -> tuple[int, float]:
     return min(comm.allgather(mine), key=lambda machine: machine[1] / machine[0])
 
 
-def refusal(need: Need, ranks: int, machine: tuple[int, float], cells: int | None) -> InputError:
-    """With the remedies: `cells` a side, if any number would do, and more machines."""
+def refusal(
+    need: Need, ranks: int, machine: tuple[int, float], side: int | None, flag: str = "--cells"
+) -> InputError:
+    """With the remedies: a grid's `side` for `flag`, if any would do, and more machines."""
     here, limit = machine
-    remedies = [f"ask for `--cells {cells}`"] if cells else []
+    remedies = [f"ask for `{flag} {side}`"] if side else []
     if (room := limit - here * need.own) > 0:
         machines = int(need.divided // room) + 1
         remedies.append(f"run {machines * here} ranks on {machines} such machines")

@@ -136,6 +136,16 @@ def test_bad_input_gets_one_line_that_names_the_cause(call, cause):
     assert "\n" not in str(caught.value)
 
 
+def test_a_grid_that_the_machine_cannot_hold_is_refused_with_nodes_that_would_do(monkeypatch):
+    monkeypatch.setattr("fem_gelfand.runtime.memory.machine_bytes", lambda: 3.02e8)
+    with pytest.raises(fg.InputError, match="--nodes") as caught:
+        functional(nodes=400)
+    nodes = int(re.search(r"--nodes (\d+)", str(caught.value))[1])
+    functional(nodes=nodes).close()
+    with pytest.raises(fg.InputError, match="This job needs about"):
+        functional(nodes=nodes + 1)
+
+
 def test_a_mesh_that_ends_near_the_prism_is_warned_of():
     with pytest.warns(UserWarning, match="ends 0.5 from the prism"):
         fg.Functional(record(), mesh=square(0.5, 2.5, 8)).close()

@@ -1,0 +1,21 @@
+"""An estimate of stage 1's memory on a box, before any is taken. LU factors on a ball need more."""
+
+from mpi4py import MPI
+
+from fem_gelfand.problem.settings import Convexification
+from fem_gelfand.runtime.memory import LIBRARIES, Need, refusal, tightest_machine
+
+SHARED, EACH = 100, 130
+"""In fields of one source, at 1% noise: the mesh and GMRES; and a source's matrices and low-rank factor."""
+
+
+def check_memory(sources: int, dim: int, settings: Convexification, comm: MPI.Comm) -> None:
+    """Refuse a grid that a machine cannot hold. Collective."""
+    machine = tightest_machine(comm)
+
+    def need(nodes: int) -> Need:
+        return Need(LIBRARIES, 8 * nodes**dim * settings.time_levels * (SHARED + EACH * sources))
+
+    fitting = (n for n in range(settings.nodes, 3, -1) if need(n).of(machine[0], comm.size) <= machine[1])
+    if (most := next(fitting, None)) != settings.nodes:
+        raise refusal(need(settings.nodes), comm.size, machine, most, "--nodes")
