@@ -1,6 +1,7 @@
 """Ordinary 2-D experiments, drawn at random: any prism, shape, sign, survey, noise and instrument."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -38,9 +39,9 @@ def experiment(seed: int, empty: bool = False) -> Experiment:
         traits += [{"counts": np.clip(10 / noise**2, 1e3, 1e8), "dark": 1.0}]
         traits += [{"response_times": lags, "response": np.exp(-((lags / 0.015 - 5) ** 2) / 2)}]
     chosen = {k: v for i in rng.choice(len(traits), rng.integers(1, 3), False) for k, v in traits[i].items()}
-    data = bridge.simulate(
+    simulate = partial(fg.simulate, kind="wave", pulse_width=0.035, quiet=True) if waves else bridge.simulate
+    data = simulate(
         truth,
-        **{"kind": "wave", "pulse_width": 0.035} if waves else {},
         noise=0 if "counts" in chosen else noise,
         seed=seed,
         source=sources,
