@@ -20,12 +20,12 @@ from fem_gelfand.base.arrays import Array
 
 RUNS = [
     *((name, 0) for name in ("twodielTM_8f", "FoamDielExtTM", "FoamDielIntTM", "FoamTwinDielTM")),
-    *((name, 0) for name in ("dielTM_dec8f", "dielTM_dec4f", "twodielTM_4f")),
+    *((name, 0) for name in ("dielTM_dec8f", "dielTM_dec4f")),
     ("twodielTM_8f", 6),
     ("FoamDielIntTM", 7),
 ]
 """A file, and the lowest of its frequencies to use."""
-SHIFTS = np.array(list(product(np.arange(-6, 6.1, 0.25), repeat=2)))
+SHIFTS = np.array(list(product(np.arange(-6, 6.1, 0.5), repeat=2)))
 """In mm. The cylinders' places are known no better."""
 
 

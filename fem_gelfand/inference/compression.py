@@ -19,6 +19,8 @@ from fem_gelfand.traces.mixed_model import ROUND_OFF
 
 TOLERANCE = 0.1
 """The modes that are left out hold this share of what the data determine of an image of the likeliest size."""
+SPARE = 1 / 3
+"""Modes beyond those that the data determine, as a share of those. Without them no mode shows the noise."""
 FEWEST, MOST = 100, 2000
 """Modes: enough for their χ² to show a bad fit, and few enough to factorise their Gram matrix in a second."""
 OVERSAMPLING = 1.15
@@ -145,7 +147,8 @@ class _Range:
             beyond = signals[reach] * np.exp(slope * (wavenumbers[reach:] - wavenumbers[reach]))
             signals = np.r_[signals[:reach], beyond]
         determined = np.cumsum(signals / (1 + signals))
-        return int(np.searchsorted(determined, (1 - TOLERANCE) * determined[-1])) + 1
+        rank = int(np.searchsorted(determined, (1 - TOLERANCE) * determined[-1])) + 1
+        return max(rank, ceil((1 + SPARE) * determined[-1]))
 
     def basis(self, modes: int) -> Basis:
         across = self._columns @ self._axes[:, :modes]
