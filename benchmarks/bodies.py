@@ -31,6 +31,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.problem.prism import grid_points
 
 DATA, SEEDS = Path(__file__).parent / "data", range(3)
+MEDIUM = ("diffusivity", "background")
 CENTRE, VOLUME, REACH = np.array([0, 0, 10]), 1000, 15
 """Of the phantom's inclusion, in mm; and how far from the centre that is found a is integrated."""
 RUNS = [(run, 670) for run in (1251, 1250, 1256, 1249, 1253, 1245)] + [(1250, 830)]
@@ -46,7 +47,7 @@ def record(name: str, light: str, seed: int) -> fg.Measurements:
     """
     case, rng = reference.case(name), np.random.default_rng(seed)
     stated: dict[str, Any] = {key: case[key] for key in reference.STATED}
-    stated |= {key: case[key].mean() for key in ("diffusivity", "background")}
+    stated |= {key: case[key].mean() for key in MEDIUM}
     if light not in ("modulated", "steady"):
         u = case["u"].clip(0).astype(float)
         counts = rng.poisson(float(light) * u / u.sum(1, keepdims=True))
@@ -87,7 +88,7 @@ def discs() -> Rows:
         "Error of a",
         "of ln(D/D0)",
         "Worst error of a region's D, b",
-        "Tiles held",
+        "Intervals held: tiles; regions",
         "Warned",
     )
     lights = [("disc", x) for x in ("1e6", "1e4", "modulated", "steady")]
@@ -97,16 +98,17 @@ def discs() -> Rows:
             body = DATA / ("disc_layers.geo" if name == "disc_layers" else "disc.geo")
             result = fg.invert(record(name, light, seed), body=body, quiet=True)
             regions, true = result.summary["regions"].values(), cell_means(case["a"], result.a.shape)
-            off = [
-                abs([x[key] for x in regions] / case[key] - 1).max() for key in ("diffusivity", "background")
-            ]
+            off = [abs([x[key] for x in regions] / case[key] - 1).max() for key in MEDIUM]
             flat = result.summary["refinement"]["weights"].get("diffusivity") is None
             second = error(log_ratio(result, case["diffusivity"]), case["d"]) if "d" in case else flat
             assert result.body is not None
             inner = [x * result.body.inside for x in tiles(true.shape)]
             share = np.mean([held(result, true, x) for x in inner])
-            runs.append((error(result.a, case["a"]), second, *off, share, bool(result.warnings)))
-        (a, second, *_, share, warned), (*_, D, b, _, _) = np.mean(runs, 0), np.max(runs, 0)
+            ends = np.array([[x[f"{key}_interval"] for x in regions] for key in MEDIUM])
+            values = np.reshape([case[key] for key in MEDIUM], (2, -1))
+            inside = np.mean((ends[..., 0] <= values) & (values <= ends[..., 1]))
+            runs.append((error(result.a, case["a"]), second, *off, share, inside, bool(result.warnings)))
+        (a, second, *_, share, inside, warned), (_, _, D, b, *_) = np.mean(runs, 0), np.max(runs, 0)
         words = light if light.isalpha() else f"{float(light):,.0f} photons"
         shown = f"{second:.2f}" if "d" in case else f"flat in {second * len(runs):.0f} of {len(runs)}"
         yield (
@@ -115,7 +117,7 @@ def discs() -> Rows:
             f"{a:.2f}",
             shown,
             f"{D:.1%}, {b:.1%}",
-            f"{share:.0%}",
+            f"{share:.0%}; {inside:.0%}",
             round(warned * len(runs)),
         )
 
