@@ -167,10 +167,12 @@ def phantom(clone: Path) -> Rows:
         "Extreme D/D0; off by, mm",
         "Features",
         "Warnings",
+        "CPU seconds",
     )
     for run, wavelength in RUNS:
-        data = solus.record(clone, run, wavelength)
+        data, start = solus.record(clone, run, wavelength), time.process_time()
         result = fg.invert(data, body=solus.BODY, quiet=True)
+        seconds = round(time.process_time() - start)
         (region,) = result.summary["regions"].values()
         (peak, centre, weights), (log_peak, place, _) = (
             extreme(result, x) for x in (result.a, log_ratio(result, region["diffusivity"]).round(6))
@@ -189,7 +191,7 @@ def phantom(clone: Path) -> Rows:
         warnings = "; ".join(x.split(",")[0].split(":")[0].rstrip(".") for x in result.warnings)
         if (run, wavelength) == RUNS[0]:
             draw(result.in_optics(solus.REFRACTIVE_INDEX), centre)
-        yield run, wavelength, a, integral, D, features or "none", warnings or "none"
+        yield run, wavelength, a, integral, D, features or "none", warnings or "none", seconds
 
 
 def draw(result: fg.Result, centre: Array) -> None:
