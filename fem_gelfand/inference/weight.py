@@ -9,18 +9,19 @@ from fem_gelfand.inference.gaussian import Gaussian
 from fem_gelfand.inference.priors import Prior
 
 FACTOR = 1.5
-"""c; docs/method.md says how it was chosen. With 1, the smoothness prior's β is that of greatest evidence."""
+"""c; docs/accuracy.md says on what it was chosen."""
 
 
 def weights(gaussian: Gaussian, priors: Sequence[Prior], given: float | None) -> Array:
-    """β = cγ/(m·∇R(m)), where m and γ are those of the Gaussian; infinite for an image that it lacks.
+    """β = cγ/((n - 1) m·∇R(m)) in n dimensions, with the Gaussian's m and γ; infinite if it lacks the image.
 
     Args:
         given: The user's β for the first image.
     """
     found = np.full(len(priors), np.inf)
     for b in np.flatnonzero(gaussian.variances).tolist():
-        found[b] = FACTOR * gaussian.determined[b] / priors[b].radial_slope(gaussian.mean[b])
+        image = gaussian.mean[b]
+        found[b] = FACTOR * gaussian.determined[b] / ((image.ndim - 1) * priors[b].radial_slope(image))
     if given is not None:
         found[0] = given
     return found
