@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ class Experiment:
 
 
 def experiment(seed: int, empty: bool = False) -> Experiment:
-    """Every fifth has waves. Heat comes from an integral equation, and waves from steps in time."""
+    """Every fifth has waves."""
     rng, waves = np.random.default_rng([7, seed]), seed % 5 == 4
     sides = (1 if waves else rng.choice([1, 1, 1.5, 0.6, 2])) ** np.array([0.5, -0.5])
     name, value = rng.choice(SHAPES), rng.choice([1, -1]) * np.exp(rng.uniform(np.log(1.5), np.log(20)))
@@ -39,8 +40,7 @@ def experiment(seed: int, empty: bool = False) -> Experiment:
         traits += [{"counts": np.clip(10 / noise**2, 1e3, 1e8), "dark": 1.0}]
         traits += [{"response_times": lags, "response": np.exp(-((lags / 0.015 - 5) ** 2) / 2)}]
     chosen = {k: v for i in rng.choice(len(traits), rng.integers(1, 3), False) for k, v in traits[i].items()}
-    simulate = partial(fg.simulate, kind="wave", pulse_width=0.035, quiet=True) if waves else bridge.simulate
-    data = simulate(
+    data = (partial(fg.simulate, kind="wave", pulse_width=0.035, quiet=True) if waves else _heat)(
         truth,
         noise=0 if "counts" in chosen else noise,
         seed=seed,
@@ -52,6 +52,14 @@ def experiment(seed: int, empty: bool = False) -> Experiment:
     data = replace(data, neumann=None, neumann_points=None, noise=data.noise if rng.integers(3) else None)
     known = rng.integers(2) and name != "dipole" and not empty
     return Experiment(data, truth, ((0, None) if value > 0 else (None, 0)) if known else (None, None))
+
+
+def _heat(truth: fg.Coefficient, **options: Any) -> fg.Measurements:
+    """By an integral equation, which is quick; on the ball where the coefficient is too strong for that."""
+    try:
+        return bridge.simulate(truth, **options)
+    except ValueError:
+        return fg.simulate(truth, quiet=True, **options)
 
 
 def _shape(rng: np.random.Generator, sides: Array, name: str) -> Array:

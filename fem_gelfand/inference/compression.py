@@ -18,9 +18,9 @@ from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.mixed_model import ROUND_OFF
 
 TOLERANCE = 0.1
-"""The modes that are left out hold this share of what the data determine of an image of the likeliest size."""
+"""The modes left out hold this share of what the data determine of an image of the likeliest size."""
 SPARE = 1 / 3
-"""Modes beyond those that the data determine, as a share of those. Without them no mode shows the noise."""
+"""Modes beyond those that the data determine, as a share of those and up to `FEWEST`: they show the noise."""
 FEWEST, MOST = 100, 2000
 """Modes: enough for their χ² to show a bad fit, and few enough to factorise their Gram matrix in a second."""
 OVERSAMPLING = 1.15
@@ -148,7 +148,7 @@ class _Range:
             signals = np.r_[signals[:reach], beyond]
         determined = np.cumsum(signals / (1 + signals))
         rank = int(np.searchsorted(determined, (1 - TOLERANCE) * determined[-1])) + 1
-        return max(rank, ceil((1 + SPARE) * determined[-1]))
+        return max(rank, ceil(determined[-1] + min(SPARE * determined[-1], FEWEST)))
 
     def basis(self, modes: int) -> Basis:
         across = self._columns @ self._axes[:, :modes]
