@@ -40,11 +40,13 @@ class Model(ABC):
         images: Their names.
         shape: Of one image.
         tolerance: The relative error that stage 2 allows the linear solves. It sets it before `solve`.
+        surplus: Each curve keeps its strongest combinations for stage 2: in all, this times the modes.
     """
 
     images: tuple[str, ...] = ("a",)
     shape: tuple[int, ...]
     tolerance = 1e-10
+    surplus = 12
 
     @abstractmethod
     def solve(self, a: Array) -> Array:

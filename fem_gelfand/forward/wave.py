@@ -36,6 +36,8 @@ class WaveModel(Model):
     the receivers, and each has a copy of the sources' waves in single precision.
     """
 
+    surplus = 24  # A wave's combinations are about equally strong.
+
     def __init__(
         self, survey: Survey, band: Band, cells: Sequence[int], comm: MPI.Comm, images: Sequence[str] = ("a",)
     ) -> None:

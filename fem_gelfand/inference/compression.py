@@ -25,8 +25,6 @@ FEWEST, MOST = 100, 2000
 """Modes: enough for their χ² to show a bad fit, and few enough to factorise their Gram matrix in a second."""
 OVERSAMPLING = 1.15
 """The sketch's columns over the modes that are taken from it."""
-SURPLUS = 12
-"""Each curve keeps its strongest combinations: this times the sketch's columns, over all curves."""
 
 
 class Basis:
@@ -169,7 +167,7 @@ class _Range:
         # A shared nuisance is pinned by combinations that the images hardly move, so those are kept too.
         some = whitening.shared[:: 1 + curves // 50]
         pinning = int(np.linalg.matrix_rank(some).max()) if some.size else 0
-        kept = min(max(ceil(SURPLUS * sketch.count / OVERSAMPLING / curves), 3) + pinning, width)
+        kept = min(max(ceil(sketch.model.surplus * sketch.count / OVERSAMPLING / curves), 3) + pinning, width)
         within, columns = np.empty((len(mine), kept, width)), np.empty((len(mine), kept, sketch.count))
         for block in blocks(len(mine), BLOCK):
             some = mine[block]
