@@ -4,7 +4,7 @@ from math import prod
 
 from mpi4py import MPI
 
-from fem_gelfand.inference.compression import SURPLUS
+from fem_gelfand.forward.model import Model
 from fem_gelfand.inference.posterior import DRAWS
 from fem_gelfand.runtime.memory import LIBRARIES, Need, refusal, tightest_machine
 
@@ -21,7 +21,7 @@ def footprint(parameters: float, dim: int, record: tuple[int, ...]) -> Need:
         record: The shape of the samples, (..., times, sensors).
     """
     modes, samples = USUAL_MODES[dim], prod(record)
-    sketch = modes * max(SURPLUS * modes, 3 * samples / record[-2])
+    sketch = modes * max(Model.surplus * modes, 3 * samples / record[-2])
     return Need(
         LIBRARIES + 2 * 8 * samples + (4 * DRAWS + 8 * VECTORS) * parameters,
         3 * 4 * modes * parameters + 2 * 8 * sketch,
