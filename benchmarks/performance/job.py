@@ -42,7 +42,7 @@ def forward(case: str) -> dict[str, Any]:
     data = simulate(reference.truth(case), times=exact["times"], quiet=True)
     seconds = time.process_time() - start
     error = np.abs(reference.log_ratio(data) - exact["z"]).max()
-    return {"solve": seconds, "error": error, "signal": exact["z"].max()}
+    return {"solve": seconds, "error": float(error), "signal": float(exact["z"].max())}
 
 
 def peer(folder: str, **arguments: Any) -> dict[str, Any]:
