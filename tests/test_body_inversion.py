@@ -24,6 +24,7 @@ import fem_gelfand as fg
 from demos import body_disc, body_solus
 from fem_gelfand.parts.body import _layout, body_parts
 from fem_gelfand.parts.body_medium import fit_medium
+from fem_gelfand.parts.parts import Request
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.crossed import uncrossed
 
@@ -38,7 +39,7 @@ def empty_disc():
 
 
 def parts(data, body, comm=MPI.COMM_SELF):
-    return body_parts(data, body, (12, 12), False, 0.0, comm, Progress(comm, quiet=True))
+    return body_parts(data, body, Request(per_length=12), comm, Progress(comm, quiet=True))
 
 
 def test_the_disc_demo_tells_the_absorber_from_the_scatterer(tmp_path, capsys):

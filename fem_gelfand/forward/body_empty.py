@@ -58,6 +58,7 @@ class Empty:
 
     Attributes:
         accuracies: Of the model's degree, of the plan's, and of the one that u0 has.
+        rise_errors: (S, P): u0's errors on the rise, where all that comes before the onset counts as one.
     """
 
     def __init__(self, plan: Plan, direct: bool = True) -> None:
@@ -70,15 +71,9 @@ class Empty:
         firsts = [
             _since((x.misses < AGREEMENT * u0) & risen, len(times) - TIMES_IN_AN_E_FOLD // 2) for x in runs
         ]
-        # What comes before a curve's onset is all error.
-        lost = [
-            (faded * (np.arange(len(times))[:, None] < i[:, None])).max(1) / faded.max(1).clip(1e-300)
-            for i in firsts
-        ]
-        self.accuracies = [
-            Accuracy(np.maximum(x.errors(fading), share), times[i])
-            for x, share, i in zip(runs, lost, firsts, strict=True)
-        ]
+        self.accuracies = [Accuracy(x.errors(fading), times[i]) for x, i in zip(runs, firsts, strict=True)]
+        lost = (faded * (np.arange(len(times))[:, None] < firsts[-1][:, None])).max(1)
+        self.rise_errors = np.maximum(self.accuracies[-1].errors, lost / faded.max(1).clip(1e-300))
 
         # Before its onset a curve rises as in free space, so the table holds the ratio of the two.
         self._squares = cdist(plan.body.sources, plan.body.points, "sqeuclidean")[:, None]

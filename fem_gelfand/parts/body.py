@@ -20,7 +20,7 @@ from fem_gelfand.forward.model import Model
 from fem_gelfand.parts.body_medium import fit_medium, is_steady, restated
 from fem_gelfand.parts.body_regions import Regions
 from fem_gelfand.parts.body_renewal import SETTLED, Renewal
-from fem_gelfand.parts.parts import Parts
+from fem_gelfand.parts.parts import Parts, Request
 from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Nuisance, Observations
@@ -44,22 +44,14 @@ LIMIT = 1e5
 
 
 def body_parts(
-    data: Measurements,
-    body: BodyLike | None,
-    cells: tuple[int, ...],
-    fit_amplitude: bool,
-    first_time: float,
-    comm: MPI.Comm,
-    progress: Progress,
-    images: tuple[str, ...] | None = None,
-    screen: bool = True,
+    data: Measurements, body: BodyLike | None, request: Request, comm: MPI.Comm, progress: Progress
 ) -> Parts:
     """Mesh the body, fit its medium, and read the record against its curves at a = 0. Collective."""
     if data.kind != "heat":
         raise InputError("A body needs heat data, and these are wave data. Leave the body out.")
     if data.neumann is not None:
         raise InputError("In a body the flux follows from u and `leakage`. Leave `neumann` out.")
-    images = _images(images, data)
+    images, cells = _images(request.images, data), request.cells(data.prism)
     data, crossed = (data, []) if data.by_frequency else on_root(comm, lambda: uncrossed(unrolled(data)))
     fitted = fit_medium(data, body, _layout, comm, progress)
     found, measured = fitted.plan, fitted.plan.layout.measured
@@ -72,8 +64,16 @@ def body_parts(
         record = on_root(comm, lambda: read_light(even, spectra, best.errors))
     else:
         empty = Empty(found, data.reference is None)
-        rough, fine, best = empty.accuracies
-        read = partial(read_heat, even, fit_amplitude, first_time, empty, best.errors, screen=screen)
+        rough, fine, _ = empty.accuracies
+        read = partial(
+            read_heat,
+            even,
+            request.fit_amplitude,
+            request.first_time,
+            empty,
+            empty.rise_errors,
+            screen=request.screen,
+        )
         record = on_root(comm, partial(read, reference_empty=_in_other_medium(found, fitted.reference)))
 
     survey, origin, length = record.survey, found.body.origin, found.body.length

@@ -70,7 +70,7 @@ def pick_parts(
     if body is not None or data.in_body:
         from fem_gelfand.parts.body import body_parts
 
-        return body_parts(data, body, cells, fit_amplitude, first_time, comm, progress, images, screen)
+        return body_parts(data, body, request, comm, progress)
     if data.kind == "wave" and data.by_frequency:
         from fem_gelfand.parts.harmonic import harmonic_parts
 
