@@ -37,7 +37,7 @@ def record(truth: fg.Coefficient, fibres: int) -> fg.Measurements:
         source=TISSUE.sources(rim[::2], inward=-rim[::2]),
         points=rim[1::2],
         times=0.025 * np.arange(1, 121),
-        instrument=fg.Instrument(counts=1e7, gains=0.2),
+        instrument=fg.Instrument(counts=1e6, gains=0.2),
     )
 
 
