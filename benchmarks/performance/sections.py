@@ -102,8 +102,9 @@ def ranks(bench: Bench) -> str:
     head = ["Case", "One rank", "Speed of two", "Memory of two, and four", "Relative difference of a"]
     return f"""{table(head, *rows)}
 
-The ranks divide the sources, the curves, the Jacobian and its sketch. Each holds the record, the images and the error
-bars' draws, and repeats the factorisations of modes by modes. Nothing has run on more than four ranks, or one machine."""
+The ranks divide the sources, the curves, the Jacobian and its sketch. Each holds the record, the images
+and the error bars' draws, and repeats the factorisations of modes by modes.
+Nothing has run on more than four ranks, or one machine."""
 
 
 def cells(bench: Bench) -> str:

@@ -129,9 +129,8 @@ class GaussNewton:
             both = np.array([here.residual, residual])
             jacobian = jacobian.corrected(both, modes.gradients(both))
             data = here.residual + jacobian(here.m)
-            # A long step will be followed by another, and need not be precise.
-            rough, tolerance = target, max(length() / 5, 2 * TOLERANCE) * TOLERANCE / 5
-            target, residual = solver.solve(jacobian, data, scaled, sizes, rough, tolerance)
+            rough = target
+            target, residual = solver.solve(jacobian, data, scaled, sizes, rough, TOLERANCE / 12)
             if max(rms(x) / size for x, size in zip(target - rough, sizes, strict=True)) > 4 * TOLERANCE:
                 modes.improve()
         correction = Correction(jacobian, target, solver.bounds, free * sizes, gaussian.noise)
