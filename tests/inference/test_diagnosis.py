@@ -58,11 +58,14 @@ def test_empty_prism_stays_empty(noise, seed, bounds):
         ({}, (None, 0), "the bounds"),
         ({"noise": 0.0}, (0, None), "the noise is understated"),
         ({"noise": 0.003}, (0, None), "the noise is understated"),
-        ({"source": np.array([0.02, 0])}, (None, None), "the source's position"),
-        ({"source": np.array([-0.5, 0.4])}, (None, None), "the source's position"),
+        ({"source": np.array([0.02, 0])}, (None, None), "`source` is about 0.02 from"),
+        ({"source": np.array([-0.5, 0.4])}, (None, None), "`source` is about 0.6"),
         ({"amplitude": 1.5}, (None, None), "`amplitude`"),
     ],
 )
 def test_data_that_cannot_be_fitted_name_their_cause_first(change, bounds, cause):
     result = fg.invert(replace(reference.measure("A2"), **change), bounds=bounds, quiet=True)
-    assert any(cause in warning.partition("Likely cause")[2] for warning in result.warnings)
+    assert (
+        cause in result.warnings[0].partition(":")[2]
+        or cause in result.warnings[-1].partition("Likely cause")[2]
+    )

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from linear import SHAPE, Linear, design, observed
 from mpi4py import MPI
 
-from fem_gelfand.inference.compression import leading_modes
+from fem_gelfand.inference.compression import FEWEST, leading_modes
 from fem_gelfand.inference.evidence import weigh_nuisances
 from fem_gelfand.inference.likelihood import Likelihood
 from fem_gelfand.inference.modes import Point
@@ -74,7 +74,7 @@ def test_a_free_family_cannot_move_the_modes(name):
 def selection(seed, before=None, **faults):
     likelihood, m = Likelihood(MODEL, observed(MODEL, A, seed, **faults)[0], before or {}), A[None] / 2
     # Half of a is still unexplained.
-    return weigh_nuisances(likelihood, Point(m, None, likelihood.difference(m)), 30, SELF)
+    return weigh_nuisances(likelihood, Point(m, None, likelihood.difference(m)), FEWEST, SELF)
 
 
 def test_a_sound_record_is_given_no_nuisances():
