@@ -64,7 +64,7 @@ def test_point_sources_need_no_reference_and_any_units_serve():
 
 def test_a_sphere_is_found():
     result = fg.invert(
-        record((0.8, 1.6), 0.8, 3, 3), images=("speed",), refinement=fg.Refinement(cells=8), quiet=True
+        record((0.8, 1.4), 0.8, 3, 3, 4), images=("speed",), refinement=fg.Refinement(cells=8), quiet=True
     )
     assert not result.warnings and error(result, 0.8) < 0.4
 

@@ -73,7 +73,7 @@ def test_a_survey_with_sensors_far_from_the_prism_goes_through_both_stages():
     circle = np.c_[np.cos(angles), np.sin(angles)]
     true = replace(letter, source=1.5 + 0.8 * circle[1::6], points=1.5 + [1.6, 1.0] * circle)
     data = fg.simulate(
-        true, kind="wave", noise=0.01, pulse_width=0.08, times=0.02 * np.arange(250), quiet=True
+        true, kind="wave", noise=0.01, pulse_width=0.11, times=0.03 * np.arange(170), quiet=True
     )
     result = invert(data, 16, bounds=(0.0, None))
     assert result.converged and result.a_convex is not None and not result.warnings

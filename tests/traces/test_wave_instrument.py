@@ -223,6 +223,12 @@ def test_unstated_noise_is_found_over_an_offset(level):
     assert found.noise.relative == pytest.approx(level / 3**0.5, rel=0.1) and not found.warnings
 
 
+def test_exact_silence_after_an_early_spike_is_not_stuck():
+    u = noisy(incident_traces(clean().points, TIMES, 0.02))
+    u[100, 7] = 1
+    assert not u[:200, 8].any() and ["spikes" in x for x in scattered_record(having(u)).warnings] == [True]
+
+
 def test_a_recorder_that_rounds_is_not_stuck():
     found = scattered_record(having(noisy().round(3)))
     assert not found.warnings and found.noise.floor == pytest.approx(1e-3 / 12**0.5, rel=0.25)

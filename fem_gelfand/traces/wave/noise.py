@@ -110,7 +110,10 @@ def held(values: Array) -> Array:
     # Without noise a curve rests at its first value until the wave arrives, and that is no rail.
     start = values[np.isfinite(values).argmax(0), np.arange(values.shape[1])]
     moving = np.where(values == start, np.nan, values).T
-    return (values == ceilings(moving)) | (values == -ceilings(-moving)) | stuck(values.T, zeros=True).T
+    # It is still at rest between two early spikes.
+    resting = np.cumsum(values == start, 0) > 0.9 * np.cumsum(np.isfinite(values), 0)
+    railed = (values == ceilings(moving)) | (values == -ceilings(-moving))
+    return railed | stuck(values.T, zeros=True).T & ~(resting & (values == start))
 
 
 def spikes(curves: Curves, rest: Array, variance: Array) -> Array:
