@@ -64,7 +64,7 @@ def test_point_sources_need_no_reference_and_any_units_serve():
 
 def test_a_sphere_is_found():
     result = fg.invert(
-        record((0.8, 1.4), 0.8, 3, 3, 4), images=("speed",), refinement=fg.Refinement(cells=8), quiet=True
+        record((0.8, 1.6), 0.8, 3, 3), images=("speed",), refinement=fg.Refinement(cells=8), quiet=True
     )
     assert not result.warnings and error(result, 0.8) < 0.4
 
@@ -149,8 +149,12 @@ def test_a_record_that_equals_its_reference_shows_nothing():
     assert (result.speed == 1).all() and not result.warnings
 
 
-def test_a_contrast_of_speed_that_is_fitted_as_a_suggests_the_speed():
-    assert "--images speed" in fg.invert(record(), **FEW).warnings[-1]
+@pytest.mark.parametrize(("frequencies", "speed"), [((0.6, 1.2, 2.0), SPEED), ((1.6, 2.0), 0.9)])
+def test_a_contrast_of_speed_that_is_fitted_as_a_suggests_the_speed(frequencies, speed):
+    result = fg.invert(
+        record(frequencies, speed), refinement=fg.Refinement(cells=16, max_steps=10), quiet=True
+    )
+    assert "--images speed" in result.warnings[-1]
 
 
 def test_the_misfit_has_the_chosen_band_and_an_exact_derivative():

@@ -52,7 +52,7 @@ def harmonic_parts(data: Measurements, request: Request, comm: MPI.Comm, progres
         shares = bands.unexplained(np.array([x.from_user(getattr(result, x.name)) for x in images]))
         fit = result.summary["fit"] | {"unexplained": shares.tolist()}
         warnings = [
-            *_poor_fit(spectra, shares, result.speed is None),
+            *(_poor_fit(spectra, shares, result.speed is None) or _speed_in_the_gains(spectra, result)),
             *_too_slow(spectra, result, data.speed),
         ]
         return replace(result, summary=result.summary | {"fit": fit}, warnings=(*result.warnings, *warnings))
@@ -153,6 +153,14 @@ def _poor_fit(spectra: Spectra, shares: Array, only_a: bool) -> list[str]:
         + ", or the record holds only noise, whose level to state as `noise`" * (not spectra.noise)
         + "."
     ]
+
+
+def _speed_in_the_gains(spectra: Spectra, result: Reconstruction) -> list[str]:
+    """A change of speed scatters as an a that grows like ω², which a gain at each frequency can mimic."""
+    spread = result.summary["instrument"]["log_gains"]["spread"]
+    if result.speed is not None or spectra.reference is None or len(spectra.omegas) < 2 or spread <= SUSPECT:
+        return []
+    return [f"The image fits only if the gains differ from the `reference` by {spread:.0%}. {IS_IT_SPEED}"]
 
 
 def _too_slow(spectra: Spectra, result: Reconstruction, speed: float) -> list[str]:
