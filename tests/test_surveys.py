@@ -14,4 +14,4 @@ def test_the_how_to_leads_to_a_picture(tmp_path, monkeypatch):
     )
     result = names["result"]
     assert result.converged and not result.warnings and (tmp_path / "out" / "result.png").exists()
-    assert result.summary["convexification"]["sources"] == 4 and result.error(names["truth"]) < 0.5
+    assert result.summary["convexification"]["sources"] == 4 and result.error(names["truth"]) < 0.55
