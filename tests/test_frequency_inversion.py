@@ -63,9 +63,8 @@ def test_point_sources_need_no_reference_and_any_units_serve():
 
 
 def test_a_sphere_is_found():
-    result = fg.invert(
-        record((0.8, 1.6), 0.8, 3, 3), images=("speed",), refinement=fg.Refinement(cells=8), quiet=True
-    )
+    data = replace(record((0.8, 1.6), 0.8, 3, 3), noise=0.01)  # So few sensors cannot show their noise.
+    result = fg.invert(data, images=("speed",), refinement=fg.Refinement(cells=8), quiet=True)
     assert not result.warnings and error(result, 0.8) < 0.4
 
 
