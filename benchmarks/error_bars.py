@@ -8,12 +8,13 @@ from itertools import product
 import numpy as np
 
 import fem_gelfand as fg
+from benchmarks import reference
 from benchmarks.experiments import experiment
 from benchmarks.pages import Rows, renew
 from fem_gelfand.base.arrays import Array
 
 EXPERIMENTS, EMPTY, TILES = range(40), range(100, 120), 5
-DRAWS = 500
+DRAWS, BURN_IN = 2000, 100
 
 
 def tiles(shape: tuple[int, ...]) -> list[Array]:
@@ -76,10 +77,10 @@ def random() -> Rows:
 
 
 def sampler() -> Rows:
-    """With a Gaussian prior the posterior is defined, and the no-U-turn sampler can draw from it."""
+    """With a Gaussian prior the posterior is defined, and a Metropolis-adjusted Langevin chain can draw from it."""
     import cuqi
 
-    data, cells = experiment(0).data, 5
+    data, cells = reference.measure("A2", 0.05), 5
     result = fg.invert(data, prior="smooth", refinement=fg.Refinement(cells=cells), quiet=True)
     weight, estimate = result.summary["refinement"]["weight"], result.a.ravel()
     unit = np.eye(estimate.size).reshape(-1, *result.a.shape)
@@ -102,8 +103,8 @@ def sampler() -> Rows:
 
         np.random.seed(0)  # noqa: NPY002
         target = cuqi.distribution.UserDefinedDistribution(estimate.size, log_density, gradient)
-        chain = cuqi.sampler.NUTS(target, initial_point=0 * estimate, max_depth=3, step_size=0.5)
-        draws = root @ chain.warmup(20).sample(DRAWS).get_samples().burnthin(20).samples
+        chain = cuqi.sampler.MALA(target, initial_point=np.ones(estimate.size), scale=0.9)
+        draws = root @ chain.sample(DRAWS + BURN_IN).get_samples().burnthin(BURN_IN).samples
     yield "Cells", "Draws", "`a_std` over the sampler's: least, median, greatest"
     yield estimate.size, DRAWS, _percentiles(result.a_std.ravel() / draws.std(1), 0, 50, 100)
 

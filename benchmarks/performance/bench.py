@@ -23,6 +23,7 @@ class Inversion:
     """One run of `fem-gelfand invert`, from start to exit."""
 
     seconds: float
+    cpu: float
     megabytes: float
     error: float
     a: Array
@@ -79,7 +80,9 @@ class Bench:
             words, solid = self.words(case), reference.truth(case).a.ndim == 3
             # Short runs scatter more, so their median counts.
             repeats = 1 if solid or self.small or ranks > 1 else 3
-            runs = [self.warm_job("command", ranks, words=[*words, *flags]) for _ in range(repeats)]
+            if solid and not self._done:
+                self.job("command", words=self.words("K3d"))  # It compiles the forms.
+            runs = [self.job("command", ranks, words=[*words, *flags]) for _ in range(repeats)]
             self._done[key] = self._read(case, sorted(runs, key=lambda run: run["wall"])[repeats // 2])
         return self._done[key]
 
@@ -109,11 +112,12 @@ class Bench:
 
     def error(self, case: str) -> float:
         """Of the result that was written last."""
-        return self._read(case, {"wall": 0.0, "megabytes": 0.0}).error
+        return self._read(case, {"wall": 0.0, "cpu": 0.0, "megabytes": 0.0}).error
 
     def _read(self, case: str, run: dict[str, Any]) -> Inversion:
         truth, out = reference.truth(case), self.folder / "out"
         with np.load(out / "result.npz") as result:
             axes, a = tuple(result[f"x{i + 1}"] for i in range(truth.a.ndim)), result["a"]
         summary = json.loads((out / "summary.json").read_text())
-        return Inversion(run["wall"], run["megabytes"], reference.score(truth, axes, a).error, a, summary)
+        error = reference.score(truth, axes, a).error
+        return Inversion(run["wall"], run["cpu"], run["megabytes"], error, a, summary)

@@ -56,5 +56,6 @@ if __name__ == "__main__":
     jobs = {job.__name__: job for job in (command, lbfgs, forward, peer)}
     report = jobs[sys.argv[1]](**json.loads(sys.argv[2]))  # type: ignore[operator]
     report["megabytes"] = MPI.COMM_WORLD.allreduce(megabytes("VmHWM"), MPI.MAX)
+    report["cpu"] = MPI.COMM_WORLD.allreduce(time.process_time())
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(report))

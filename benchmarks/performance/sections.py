@@ -86,8 +86,8 @@ def lbfgs(bench: Bench) -> str:
     head = ["Case", "Our stage 1", "Plain L-BFGS", "Its distance from the minimiser", "Ratio"]
     return f"""{table(head, *rows)}
 
-The paper's optimiser has our functional and start. It is stopped once its error is within 1% of ours, or after
-{PATIENCE} times our time. That favours it: its error swings, and can touch ours far from the minimiser."""
+The paper's optimiser has our functional and start. It is stopped once its error is within 1% of ours, or
+after {PATIENCE} times our time. That favours it: its error swings, and can touch ours far from the minimiser."""
 
 
 def ranks(bench: Bench) -> str:
@@ -110,14 +110,14 @@ Nothing has run on more than four ranks, or one machine."""
 def cells(bench: Bench) -> str:
     """Finer cells"""
     case, counts = ("A2", (10, 20)) if bench.small else ("K3d", (48, 96))
-    coarse, fine = runs = [bench.invert(case, "--cells", str(count), ranks=2) for count in counts]
+    coarse, fine = runs = [bench.invert(case, "--cells", str(count)) for count in counts]
     return table(
-        [f"`{case}`, two ranks", "Time", "Peak memory", "Error"],
+        [f"`{case}`, one rank", "CPU time", "Peak memory", "Error"],
         *(
-            [f"`--cells {count}`", _s(run.seconds), _mb(run.megabytes), f"{run.error:.3f}"]
+            [f"`--cells {count}`", _s(run.cpu), _mb(run.megabytes), f"{run.error:.3f}"]
             for count, run in zip(counts, runs, strict=True)
         ),
-        ["Ratio", f"{fine.seconds / coarse.seconds:.1f}", f"{fine.megabytes / coarse.megabytes:.1f}", ""],
+        ["Ratio", f"{fine.cpu / coarse.cpu:.1f}", f"{fine.megabytes / coarse.megabytes:.1f}", ""],
     )
 
 

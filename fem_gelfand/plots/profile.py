@@ -24,8 +24,8 @@ def draw_profile(
         return centres[along], values[tuple(index)]
 
     (x, values), half = line(field, field.values), quantile(LEVEL) * line(field, std)[1]
-    band = (np.where(half > 0, (values + sign * half).clip(*bounds), values) for sign in (-1, 1))
-    axes.fill_between(x, *band, color="tab:blue", alpha=0.25, linewidth=0)
+    low, high = (np.where(half > 0, (values + sign * half).clip(*bounds), values) for sign in (-1, 1))
+    axes.fill_between(x, low, high, color="tab:blue", alpha=0.25, linewidth=0)
     axes.plot(x, values, color="tab:blue", linewidth=1.2)
     if truth is not None:
         axes.plot(*line(truth, truth.values), color="0.1", linewidth=0.8, linestyle="dashed")
