@@ -35,7 +35,10 @@ MEDIUM = ("diffusivity", "background")
 CENTRE, VOLUME, REACH = np.array([0, 0, 10]), 1000, 15
 """Of the phantom's inclusion, in mm; and how far from the centre that is found a is integrated."""
 RUNS = [(run, 670) for run in (1251, 1250, 1256, 1249, 1253, 1245)] + [(1250, 830)]
-WEIGHTS = {"Tikhonov": [(3e4, 0.03), (3e4, 0.1)], "TV": [(30, 0.03), (80, 0.03), (30, 0.1)]}
+WEIGHTS = {
+    "Tikhonov": [(3e4, 0.03), (1e5, 0.03), (1e5, 0.015)],
+    "TV": [(80, 0.03), (160, 0.03), (320, 0.03), (160, 0.06), (320, 0.06)],
+}
 """The peer's weights, each with the factor on ln D beside μa."""
 
 
