@@ -87,7 +87,7 @@ def lbfgs(bench: Bench) -> str:
     return f"""{table(head, *rows)}
 
 The paper's optimiser has our functional and start. It is stopped once its error is within 1% of ours, or
-after {PATIENCE} times our time. That favours it: its error swings, and can touch ours far from the minimiser."""
+after {PATIENCE} times our time. That favours it: its error can touch ours far from the minimiser."""
 
 
 def ranks(bench: Bench) -> str:
