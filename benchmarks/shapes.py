@@ -28,13 +28,7 @@ def letter_a(value: float) -> fg.Coefficient:
 
 SHAPES: dict[str, Callable[[], fg.Coefficient]] = {
     "A30": lambda: letter_a(30),
-    "A100": lambda: letter_a(100),
     "ring": lambda: placed(5 * (disc(0.5, 0.5, 0.35) - disc(0.5, 0.5, 0.22))),
-    "discs": lambda: placed(4 * (disc(0.3, 0.7, 0.13) + disc(0.7, 0.35, 0.17))),
-    "cross": lambda: placed(
-        3.0 * ((np.minimum(abs(X - 0.5), abs(Y - 0.45)) < 0.08) & (disc(0.5, 0.45, 0.35) > 0))
-    ),
-    "dots": lambda: placed(8 * (disc(0.25, 0.3, 0.08) + disc(0.75, 0.3, 0.1) + disc(0.55, 0.75, 0.09))),
     "bump": lambda: placed(3 * np.exp(-((X - 0.4) ** 2 + (Y - 0.6) ** 2) / 0.03)),
     "corner": lambda: placed(2.0 * ((X > 0.6) & (Y < 0.5))),
     "E-wide": lambda: replace(fg.letter("E", 3.0, lower=(-1, 0), upper=(1, 1)), source=np.array([1.6, 0.3])),

@@ -87,11 +87,6 @@ class Body:
         used, facets = np.unique(nodes[:, :dim], return_inverse=True)
         return self.origin + self.length * self.mesh.geometry.x[used, :dim], facets.reshape(-1, dim)
 
-    def touches_surface(self) -> Array:
-        """For each cell."""
-        nodes = entities_to_geometry(self.mesh, len(self.origin) - 1, body_surface.facets(self.mesh))
-        return np.isin(self.mesh.geometry.dofmaps[0], nodes).any(1)
-
     def digest(self) -> str:
         """The same for the same mesh, however its nodes are numbered. Projected fibres count too."""
         nodes = np.sort(self.mesh.geometry.x.round(9) + 0.0, axis=0)

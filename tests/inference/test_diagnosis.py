@@ -69,3 +69,15 @@ def test_data_that_cannot_be_fitted_name_their_cause_first(change, bounds, cause
         cause in result.warnings[0].partition(":")[2]
         or cause in result.warnings[-1].partition("Likely cause")[2]
     )
+
+
+def test_the_screening_can_be_turned_off():
+    data = reference.measure("A2", samples=100)
+    spiked = data.dirichlet.copy()
+    spiked[50, 7] *= 3
+    squares = {}
+    for screen in (True, False):
+        with fg.Misfit(replace(data, dirichlet=spiked), cells=10, screen=screen) as misfit:
+            assert any("spike" in warning for warning in misfit.warnings) == screen
+            squares[screen] = (misfit.residual(np.zeros(misfit.shape)) ** 2).sum()
+    assert squares[False] != squares[True]
