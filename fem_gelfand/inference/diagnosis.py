@@ -77,16 +77,20 @@ class Diagnosis:
             f"{rms(nuisance.centre + self.corrections[nuisance.name]):.2g}"
         )
         is_noise = modes <= PRIOR_BIAS * chdtri(count, FALSE_ALARMS) / count and samples <= STATED_NOISE
+        share = np.linalg.norm(self._last.point.residual) / np.linalg.norm(self._last.gaussian.data)
+        bounds_bind = pinned and self.fit["noise_level"] ** 2 < modes / 2
+        # Within bounds, constant cells cannot mimic an edge that cuts them, and miss by their relative size².
+        cells = self._last.point.m[0]
+        is_noise |= bool(bounds_bind and samples <= STATED_NOISE and share < cells.size ** (-2 / cells.ndim))
         if is_noise or self._observations.level_is_fitted:
             start = "The data fit only with a large correction, so do not trust the picture."
             return [f"{start} Likely cause: {cause}."] if cause else []
         # Understated noise raises both figures alike; a wrong model raises that of the modes far more.
         if samples > STATED_NOISE and modes < 3 * samples:
             cause = f"the noise is understated: the samples scatter {samples**0.5:.2g} times as much"
-        elif pinned and self.fit["noise_level"] ** 2 < modes / 2:
+        elif bounds_bind:
             cause = f"the bounds on a exclude the truth: {pinned:.0%} of the cells lie on one"
         elif not cause:
-            share = np.linalg.norm(self._last.point.residual) / np.linalg.norm(self._last.gaussian.data)
             cause = f"the model misses {100 * share:.2g}% of the signal; check the positions and {medium}"
         return [
             f"The data cannot be fitted, so do not trust the picture: χ² is {modes:.3g} a mode and "

@@ -6,6 +6,7 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.forward.model import Model
 from fem_gelfand.inference.compression import leading_modes
 from fem_gelfand.inference.jacobian import Jacobian
@@ -72,8 +73,14 @@ class Modes:
         if self._model.relinearise():
             self._first = None  # Its memory is needed.
             return self._basis.jacobian(self._progress)
+        try:
+            return self._renewed(self._model.rough(self._m))
+        except ConvergenceError:
+            # The rough model cannot follow m. The model itself has just done so.
+            return self._renewed(self._model)
+
+    def _renewed(self, rough: Model) -> Jacobian:
         assert self._first is not None
-        rough = self._model.rough(self._m)
         if not self._renewing:
             change = joined(self._comm, np.linalg.norm(self._change(rough, min(SAMPLE, self.count)), axis=1))
             self._renewing = rms(change / self._norms[:SAMPLE]) > STALE

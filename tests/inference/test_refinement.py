@@ -90,3 +90,15 @@ def test_sensors_on_one_face_go_through_both_stages():
     result = fg.invert(data, bounds=(0, None), refinement=fg.Refinement(cells=12))
     assert result.converged and result.summary["convexification"]["mesh"] == "ball"
     assert result.a.mean() == pytest.approx(reference.truth("A2").a.mean(), rel=0.1)
+
+
+def test_the_model_itself_renews_the_jacobian_where_its_rough_copy_fails(monkeypatch):
+    class Failing:
+        def solve(self, _):
+            raise fg.ConvergenceError("outruns the time steps")
+
+    data, options = reference.measure("A10", 0.05, samples=100), {"refinement": fg.Refinement(cells=8)}
+    usual = fg.invert(data, quiet=True, **options)
+    monkeypatch.setattr("fem_gelfand.forward.heat.HeatModel.rough", lambda *_: Failing())
+    result = fg.invert(data, quiet=True, **options)
+    assert result.converged and np.linalg.norm(result.a - usual.a) < 0.05 * np.linalg.norm(usual.a)

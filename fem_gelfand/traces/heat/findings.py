@@ -108,7 +108,12 @@ def _miscalibration(data: Measurements, fit: CurveFit, free: bool, rescaled: flo
             f"{START}`diffusivity` is about {size} for the units of length and time. "
             f"The fitted {stretch * data.diffusivity:.4g} was used."
         )
-    elif np.ptp(gains) < SMALL / 10 < abs(gains.mean()) and not (free or error or fit.unknowns.stds[GAIN]):
+    # A strong z that rises before the first samples passes for a gain, until stage 2 tells them apart.
+    elif (
+        np.ptp(gains) < SMALL / 10
+        and abs(gains.mean()) > SMALL / (1 if fit.size > 1 else 10)
+        and not (free or error or fit.unknowns.stds[GAIN])
+    ):
         yield (
             f"{START}they are {np.exp(gains.mean()):.4g} times what `amplitude` gives. "
             "The amplitude was fitted, as with --fit-amplitude."

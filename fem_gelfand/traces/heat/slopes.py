@@ -118,7 +118,8 @@ def _faults(modes: TimeModes, t: Array, c: Array, weights: Array, empty: Array, 
         1 / covariance[:, -1, -1],
     )
     faults = np.full(len(c), "", object)
-    wrong = (constant**2 * precision > normal_limit(len(c)) ** 2) & (abs(constant) > UNSURE)
+    # z on the face is interpolated, with an error in proportion to its size.
+    wrong = (constant**2 * precision > normal_limit(len(c)) ** 2) & (abs(constant) > UNSURE * max(size, 1))
     faults[wrong] = "out of scale with the field"
     share = np.where(wrong & (wrong.mean() < 0.5), 0, precision * empty)
     error = share @ constant / (share @ empty + LEAST)
