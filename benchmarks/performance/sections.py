@@ -58,8 +58,8 @@ def peer(bench: Bench) -> str:
 
 {_verdict(theirs["error"] <= goal["error"], theirs["seconds"] / ours.seconds)}
 
-The peer has stage 2's mesh, time steps, data, prior, weight and bound, and the best tuning of L-BFGS-B that we found.
-Its clock runs only while it minimises, and its error is the least at any iterate."""
+The peer has stage 2's mesh, time steps, data, prior, weight and bound, and the best tuning of L-BFGS-B
+that we found. Its clock runs only while it minimises, and its error is the least at any iterate."""
 
 
 def devito(bench: Bench) -> str:

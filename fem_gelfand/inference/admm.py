@@ -6,12 +6,14 @@ sine transform inverts H, and Woodbury's identity the rest.
 """
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
 from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsv
 
 from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.inference.jacobian import Jacobian
 from fem_gelfand.inference.priors import Prior
 from fem_gelfand.problem.image import Bounds
@@ -22,14 +24,21 @@ THRESHOLD = 1 / 7
 """Of an image's size: the differences at which ρ is the curvature of the prior."""
 ROUND, MOST_ROUNDS = 25, 60
 """Iterations between tests for convergence, and the most such tests."""
+MARGINS = (1e-12, 1e-9, 1e-6, 1e-3)
+"""Of the diagonal; the least that will do is taken. Rows in single precision may need more than 1e-12."""
 
 
 class Cholesky:
     """Solves with the identity plus a Gram matrix, with a margin for the round-off in each row."""
 
     def __init__(self, gram: Array) -> None:
-        np.fill_diagonal(gram, 1 + (1 + 1e-12) * gram.diagonal())
-        self._root = cholesky(gram.T, lower=True, overwrite_a=True, check_finite=False)
+        diagonal = gram.diagonal().copy()
+        for margin in MARGINS:
+            np.fill_diagonal(gram, 1 + (1 + margin) * diagonal)
+            with suppress(np.linalg.LinAlgError):
+                self._root = cholesky(gram.T, lower=True, check_finite=False)
+                return
+        raise ConvergenceError("The Jacobian is lost in round-off. The contrast may be too strong.")
 
     def __call__(self, right: Array) -> Array:
         return dtrsv(self._root, dtrsv(self._root, right, lower=True), lower=True, trans=1)

@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import fem_gelfand as fg
 from benchmarks import reference
-from fem_gelfand.inference.admm import Admm
+from fem_gelfand.inference.admm import Admm, Cholesky
 from fem_gelfand.inference.jacobian import Jacobian
 from fem_gelfand.inference.priors import Given, Smooth, TotalVariation
 
@@ -116,3 +116,8 @@ def broken(**methods):
 def test_what_is_no_prior_is_refused_with_the_cause(prior, cause):
     with pytest.raises(fg.InputError, match=cause):
         fg.invert(reference.measure("A2", samples=50), prior=prior, quiet=True)
+
+
+def test_a_gram_matrix_that_round_off_has_made_indefinite_is_still_solved():
+    gram = 1e12 * np.array([[1, 1 + 1e-7], [1 + 1e-7, 1]])
+    np.testing.assert_allclose(Cholesky(gram)(np.array([2e12, 2e12])), 1, rtol=1e-5)
