@@ -77,7 +77,7 @@ def random() -> Rows:
 
 
 def sampler() -> Rows:
-    """With a Gaussian prior the posterior is defined, and a Metropolis-adjusted Langevin chain can draw from it."""
+    """With a Gaussian prior the posterior is defined, and a Langevin chain (MALA) can draw from it."""
     import cuqi
 
     data, cells = reference.measure("A2", 0.05), 5

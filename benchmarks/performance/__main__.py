@@ -18,9 +18,9 @@ INTRODUCTION = """# Performance
     python -m benchmarks.performance              # measures everything, and writes this page
     python -m benchmarks.performance ranks peer   # renews these sections only
 
-Inversions are `fem-gelfand invert --min 0` on the [reference data](accuracy.md) at 1% noise, with one thread a rank.
-Times are those of the whole command, with the forms already compiled. Memory is the largest rank's peak resident size.
-Every ratio comes from one run."""
+Inversions are `fem-gelfand invert --min 0` on the [reference data](accuracy.md) at 1% noise, with one thread
+a rank. Times are those of the whole command, with the forms already compiled. Memory is the largest rank's
+peak resident size. Every ratio comes from one run."""
 
 
 def machine() -> str:

@@ -80,7 +80,7 @@ class Bench:
             words, solid = self.words(case), reference.truth(case).a.ndim == 3
             # Short runs scatter more, so their median counts.
             repeats = 1 if solid or self.small or ranks > 1 else 3
-            if solid and not self._done:
+            if solid and not self._done and not self._forms():
                 self.job("command", words=self.words("K3d"))  # It compiles the forms.
             runs = [self.job("command", ranks, words=[*words, *flags]) for _ in range(repeats)]
             self._done[key] = self._read(case, sorted(runs, key=lambda run: run["wall"])[repeats // 2])

@@ -10,7 +10,7 @@ from benchmarks.pages import markdown
 from benchmarks.performance.bench import Bench
 
 COMMIT = "d6a4690"
-JOBS = (("A2", 1, 3), ("A2_wave", 1, 3), ("A2_ring", 1, 2), ("disc", 1, 1), ("K3d", 2, 1), ("K3d_ring", 2, 1))
+JOBS = (("A2", 1, 3), ("A2_wave", 1, 3), ("A2_ring", 1, 1), ("disc", 1, 1), ("K3d", 1, 1), ("K3d_ring", 1, 1))
 """The case, its ranks, and how many pairs of runs."""
 
 

@@ -13,7 +13,7 @@ PATIENCE = 20
 """A peer is stopped at this many times our time."""
 MARGIN = 1.01
 """A peer has reached our error once it is within this factor."""
-LARGE = {"`K3d_ring`": ["K3d_ring"], "`K3d` on 48³ cells": ["K3d", "--cells", "48"]}
+LARGE = {"`K3d_ring`": ["K3d_ring"]}
 PEER = (
     "dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0 pyadjoint-ad==2026.10.0 checkpoint_schedules==1.0.4 "
     "h5py==3.16.0 sympy==1.14.0 mpmath==1.4.1"
