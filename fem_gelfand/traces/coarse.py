@@ -158,8 +158,9 @@ def crossing_times(times: Array, curves: Array, share: float) -> Array:
     below = (smooth < level[:, None]) & (np.arange(len(times)) < peaks[:, None])
     before = np.where(below, np.arange(len(times)), 0).max(1)
     after = np.minimum(before + 1, len(times) - 1)
-    part = (level - smooth[rows, before]) / np.maximum(smooth[rows, after] - smooth[rows, before], 1e-200)
-    return np.where(top > low, times[before] + part.clip(0, 1) * (times[after] - times[before]), np.nan)
+    rise = np.maximum(smooth[rows, after] - smooth[rows, before], 1e-200)
+    part = (level - smooth[rows, before]).clip(0, rise) / rise
+    return np.where(top > low, times[before] + part * (times[after] - times[before]), np.nan)
 
 
 def _filled(times: Array, curves: Array) -> Array:

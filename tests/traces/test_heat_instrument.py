@@ -15,6 +15,7 @@ from benchmarks import instruments
 from benchmarks.instruments import record
 from benchmarks.reference import case, field, measure
 from fem_gelfand.inference.whitening import Whitening
+from fem_gelfand.traces.coarse import crossing_times
 from fem_gelfand.traces.heat.curve_model import (
     DARK,
     DELAY,
@@ -285,3 +286,7 @@ def test_any_record_is_read_or_refused(data):
         assert "`" in str(error)
     else:
         assert np.isfinite(heat.observations(heat.modes, 1e4).data).all()
+
+
+def test_a_curve_that_starts_far_above_the_level_crosses_it_at_once():
+    assert crossing_times(np.arange(5.0), np.array([[1e110, 1e110, 1e110, 1e110, 0]]), 0.1) == 0
