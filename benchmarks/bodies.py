@@ -16,10 +16,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from mpi4py import MPI
+
+# isort: split
 from dolfinx import mesh
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
-from mpi4py import MPI
 from scipy import ndimage
 
 import fem_gelfand as fg

@@ -8,12 +8,14 @@ circle. The solution is manufactured, its values on the arc are wrong by 1%, and
 
 import sys
 
+from mpi4py import MPI  # The DOLFINx wheel needs it first.
+
+# isort: split
 import gmsh
 import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from dolfinx.io.gmsh import model_to_mesh
-from mpi4py import MPI
 from ufl import div, dot, dx, grad
 
 import fem_gelfand as fg

@@ -1,5 +1,6 @@
 """The public names, what is packaged, and life without DOLFINx."""
 
+import re
 import subprocess
 import sys
 import tomllib
@@ -30,6 +31,13 @@ def test_a_checkout_needs_no_link_and_no_carriage_return():
     folders = (".ci", "fem_gelfand", "meshes", "scripts")
     assert not [path for folder in folders for path in (ROOT / folder).rglob("*") if path.is_symlink()]
     assert "* text=auto eol=lf" in (ROOT / ".gitattributes").read_text().splitlines()
+
+
+def test_every_script_starts_mpi_before_dolfinx_as_the_wheel_needs():
+    scripts = [*ROOT.glob("demos/*.py"), *ROOT.glob("benchmarks/**/*.py"), *ROOT.glob("docs/*.md")]
+    pattern = r"^ *(?:from|import) (mpi4py|dolfinx|petsc4py)"
+    first = {x.name: y[1] for x in scripts if (y := re.search(pattern, x.read_text("utf-8"), re.M))}
+    assert first == dict.fromkeys(first, "mpi4py") and "cauchy_problem.py" in first
 
 
 def test_importing_the_package_loads_no_library():

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import scipy.sparse as sp
+from mpi4py import MPI  # noqa: F401  (the wheel's PETSc needs it first)
 from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator, eigsh, factorized
 
