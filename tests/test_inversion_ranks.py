@@ -12,11 +12,12 @@ from benchmarks import reference
 from fem_gelfand.convexification import box, objective, stage
 from fem_gelfand.forward.ratio_space import Resolution
 from fem_gelfand.forward import heat
-from fem_gelfand.inference import compression, sketch
+from fem_gelfand.inference import compression, sketch, slab
 
 name, path = sys.argv[1:]
 # A far start, which a coarse grid brings home first.
 stage.COARSE_NODES[2] = 8
+slab.FEWEST = 1  # The ranks share even these small images.
 settings = {"convexification": fg.Convexification(nodes=12), "start": "random", "seed": 1}
 if name == "K3d":
     # Small, but through the code that large grids take.
@@ -34,17 +35,26 @@ if name == "A10_circle":
     data = replace(data, source=data.source[::4], dirichlet=1.1 * gains * data.dirichlet[::4])
     heat.RESOLUTIONS[2], compression.MOST = ((Resolution(4, 4, 3), 1e3),), 60
     settings = {"convexification": fg.Convexification(nodes=8), "refinement": fg.Refinement(cells=10)}
-sweeps, operator = [], box.Sweeps.operator
+if name == "A2_ring":
+    # The ranks share three sources unevenly, in stage 1 too.
+    data = replace(data, source=data.source[::3], dirichlet=data.dirichlet[::3])
+    heat.RESOLUTIONS[2], compression.MOST = ((Resolution(4, 3, 3), 1e3),), 60
+    settings = {"convexification": fg.Convexification(nodes=8), "refinement": fg.Refinement(cells=15)}
+sweeps, operator, ensembles, engine = [], box.Sweeps.operator, [], objective.gelfand.least_squares
+objective.gelfand.least_squares = lambda *arguments: ensembles.append(arguments[-1].size) or engine(*arguments)
 box.Sweeps.operator = lambda *arguments: sweeps.append(1) or operator(*arguments)
 result = fg.invert(data, bounds=(0, None), quiet=True, **settings)
 assert result.converged and bool(sweeps) == (name == "K3d")
+assert max(ensembles) == (MPI.COMM_WORLD.size if name == "A2_ring" else 1)
 assert all(np.array_equal(a, result.a) for a in MPI.COMM_WORLD.allgather(result.a))
 if MPI.COMM_WORLD.rank == 0:
     np.savez(path, a=result.a, a_convex=result.a_convex, resolution=result.resolution)
 """
 
 
-@pytest.mark.parametrize(("name", "several"), [("A2", 2), ("K3d", 2), ("B2", 5), ("A10_circle", 2)])
+@pytest.mark.parametrize(
+    ("name", "several"), [("A2", 2), ("K3d", 2), ("B2", 5), ("A10_circle", 2), ("A2_ring", 2)]
+)
 def test_several_ranks_recover_what_one_does(name, several, tmp_path):
     for ranks in (1, several):
         run = on_ranks(ranks, "-m", "mpi4py", "-c", SCRIPT, name, tmp_path / f"{ranks}.npz")

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from ufl.algorithms import expand_derivatives
 
 from fem_gelfand.base.errors import InputError
@@ -69,3 +70,20 @@ def _check_form(name: str, form: object, function: fem.Function, called: str, sp
     ):
         tests = "one test function of its space" if spaces else "no test function"
         raise InputError(f"`{name}` must be a UFL form in {called}, with {tests}.")
+
+
+def check_ensemble(
+    ensemble: MPI.Comm, space: fem.FunctionSpace, coefficient: UnknownCoefficient | None
+) -> None:
+    """Collective."""
+    if ensemble.size == 1:
+        return
+    if coefficient is None:
+        raise InputError(
+            "An `ensemble` shares the experiments of one `coefficient`. Give that, or leave it out."
+        )
+    nodes = space.dofmap.index_map.size_local
+    if set(ensemble.allgather((space.mesh.comm.size, nodes))) != {(1, nodes)}:
+        raise InputError(
+            "Each rank of an `ensemble` needs the whole of the same mesh. Build it on `COMM_SELF`."
+        )

@@ -8,6 +8,7 @@ from typing import Self
 import numpy as np
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from numpy.typing import ArrayLike
 from petsc4py import PETSc
 from ufl.core.expr import Expr
@@ -69,6 +70,7 @@ class CarlemanLeastSquares:
         untested: Those at which q vanishes, because the flux is not known. By default the `fixed` ones.
         experiments: With a coefficient, several experiments may share it. Each has its own u, and gives
             the values of the form's constants and functions that differ, u's start among them.
+        ensemble: Ranks that share the experiments. Each gives one or more, on a `COMM_SELF` copy of one mesh.
 
     Attributes:
         norm: The first term. Its `strictness` and `alpha` may be changed between minimisations.
@@ -92,6 +94,7 @@ class CarlemanLeastSquares:
         untested: ArrayLike | None = None,
         coefficient: UnknownCoefficient | None = None,
         experiments: Sequence[Experiment] = ({},),
+        ensemble: MPI.Comm = MPI.COMM_SELF,
     ) -> None:
         self.data = list(data) if isinstance(data, Sequence) else [data]
         check_number("strictness", strictness)
@@ -102,10 +105,12 @@ class CarlemanLeastSquares:
         else:
             checks.check_coefficient(u, coefficient, misfit, regulariser, untested, self.data, experiments)
         space = u.function_space
-        self.residual_form, self.u, self.comm = residual, u, space.mesh.comm
+        checks.check_ensemble(ensemble, space, coefficient)
+        self.residual_form, self.u = residual, u
+        self.comm = ensemble if ensemble.size > 1 else space.mesh.comm
         self.free = Nodes.without(space, fixed, "fixed")
         tested = self.free if untested is None else Nodes.without(space, untested, "untested")
-        self.norm = CarlemanNorm(space, len(experiments), weight, tested, coefficient, regulariser)
+        self.norm = CarlemanNorm(space, len(experiments), weight, tested, coefficient, regulariser, ensemble)
         self.norm.strictness, self.norm.alpha = strictness, alpha
         self._assembler = Assembler(residual, u, experiments)
         self.residual: Residual = self._assembler
@@ -201,7 +206,7 @@ class CarlemanLeastSquares:
         if self.norm.regulariser is None:
             return FactorisedMetric(self._assembled_hessian(u))
         linearised = partial(self._linearised, u)
-        return LowRankMetric(linearised, self.data, self.norm, self.free, self.solvers, self.comm, progress)
+        return LowRankMetric(linearised, self.data, self.norm, self.free, self.solvers, progress)
 
     def destroy(self) -> None:
         """Free PETSc's objects, which on several ranks the garbage collector cannot. `with` does it too."""
@@ -224,6 +229,7 @@ class CarlemanLeastSquares:
             misfit = data.read(fields[None, experiment]) - data.values
             terms["data"] += float((misfit**2).sum()) / 2
             by[experiment] += data.transposed(misfit)[0]
+        terms["data"] = self.norm.ensemble.allreduce(terms["data"])
         for name, factor, integral in self._loaded_integrals(u):
             terms[name] += factor * integral.value()
             by_u += factor * integral.gradient()

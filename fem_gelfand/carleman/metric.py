@@ -13,7 +13,7 @@ from contextlib import ExitStack
 import numpy as np
 from mpi4py import MPI
 from petsc4py import PETSc
-from scipy.linalg import block_diag, cho_factor, cho_solve
+from scipy.linalg import cho_factor, cho_solve
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import ConvergenceError
@@ -23,7 +23,7 @@ from fem_gelfand.carleman.norm import CarlemanNorm
 from fem_gelfand.carleman.solvers import Direct, Inverse
 from fem_gelfand.fem.krylov import Product
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.runtime.parallel import joined, share, total
+from fem_gelfand.runtime.parallel import joined, share, together, total
 from fem_gelfand.runtime.progress import Progress
 
 MOST_DIRECTIONS = 600
@@ -49,11 +49,11 @@ class LowRankMetric:
         norm: CarlemanNorm,
         free: Nodes,
         solvers: Direct,
-        comm: MPI.Comm,
         progress: Progress,
     ) -> None:
         assert norm.regulariser is not None
-        self._norm, self._free, self._comm, self._effort = norm, free, comm, solvers.effort
+        self._norm, self._free, self._comm, self._effort = norm, free, norm.comm, solvers.effort
+        self._ensemble = ensemble = norm.ensemble
         self._shape, self._support = (free.local, len(norm.shares)), norm.support.mask[free.mask]
         self._diagonal = norm.diagonal[free.mask]
         self._inverses: list[Inverse] = []
@@ -62,13 +62,16 @@ class LowRankMetric:
             support, unknowns = keep(norm.support.unknowns(1)), keep(free.unknowns(len(norm.shares)))
             self._smoother = solvers.regulariser(norm.regulariser.matrix.createSubMatrix(support, support))
             failure.callback(self.destroy)
-            for experiment, its_data in enumerate(data):
-                with temporaries() as briefly:
-                    derivative = briefly(Product(linearised(experiment)))
-                    operator = derivative.matrix.createSubMatrix(unknowns, unknowns)
-                    self._inverses.append(solvers.operator(operator, experiment))
-                    found.append(self._informative(experiment, its_data, derivative, progress))
+            with together(ensemble):
+                for experiment, its_data in enumerate(data):
+                    with temporaries() as briefly:
+                        derivative = briefly(Product(linearised(experiment)))
+                        operator = derivative.matrix.createSubMatrix(unknowns, unknowns)
+                        self._inverses.append(solvers.operator(operator, experiment))
+                        found.append(self._informative(experiment, its_data, derivative, progress))
             self._directions, grams, left_out = zip(*found, strict=True)
+            counts = [len(Z) for Z in self._directions]
+            self._ends = np.cumsum([ensemble.exscan(sum(counts)) or 0, *counts])
             try:
                 self._factor = cho_factor(self._capacitance(grams).T, overwrite_a=True)
             except (np.linalg.LinAlgError, ValueError):
@@ -77,19 +80,15 @@ class LowRankMetric:
                 ) from None
             failure.pop_all()
         # In the directions left out the Hessian is up to 1 + left_out times this one.
-        self.damping = min(1.0, 1.5 / (1 + max(left_out)))
+        self.damping = min(1.0, 1.5 / (1 + ensemble.allreduce(max(left_out), MPI.MAX)))
 
     def apply(self, pc: PETSc.PC | None, gradient: PETSc.Vec, step: PETSc.Vec) -> None:
-        blocks = gradient.array_r.reshape(len(self._inverses), 1, -1)
-        r = np.array([A.solve(g, TIGHT, transpose=True) for A, g in zip(self._inverses, blocks, strict=True)])
-        r = self._covariance(r)
+        r = self._covariance(self._solved(gradient.array_r.reshape(len(self._inverses), 1, -1), True), True)
         seen = np.concatenate([Z @ block[0] for Z, block in zip(self._directions, r, strict=True)])
-        weights = cho_solve(self._factor, total(self._comm, seen), check_finite=False)
-        parts = np.split(weights, np.cumsum([len(Z) for Z in self._directions[:-1]]))
-        r -= self._covariance(np.array([w[None] @ Z for w, Z in zip(parts, self._directions, strict=True)]))
-        step.array_w[:] = np.ravel(
-            [A.solve(block, TIGHT) for A, block in zip(self._inverses, r, strict=True)]
-        )
+        weights = cho_solve(self._factor, joined(self._ensemble, total(self._comm, seen)), check_finite=False)
+        parts = zip(np.split(weights, self._ends)[1:-1], self._directions, strict=True)
+        r -= self._covariance(np.array([w[None] @ Z for w, Z in parts]), True)
+        step.array_w[:] = self._solved(r, False).ravel()
 
     def destroy(self) -> None:
         for inverse in (self._smoother, *self._inverses):
@@ -136,25 +135,33 @@ class LowRankMetric:
             progress.tick(f"  metric of experiment {experiment + 1}: {count} directions, down to {size:.3g}")
         return right, gram[:count, :count], size
 
+    def _solved(self, blocks: Array, transpose: bool) -> Array:
+        with together(self._ensemble):
+            solutions = [A.solve(x, TIGHT, transpose) for A, x in zip(self._inverses, blocks, strict=True)]
+        return np.array(solutions)
+
     def _capacitance(self, grams: tuple[Array, ...]) -> Array:
         """The lower half of I + Z P⁻¹ Zᵀ for all experiments, from its diagonal blocks."""
-        matrix, sums, first = block_diag(*grams), [], 0
+        ends, ensemble = self._ends, self._ensemble
+        rows = [grams[0]]
         # One experiment alone has no block below the diagonal.
-        for Z in self._directions if len(grams) > 1 else ():
-            sums.append(Z.reshape(len(Z), *self._shape) @ np.ones(self._shape[1]))
-            if first:
-                means = self._of_mean(sums[-1])
-                earlier = np.hstack([means @ other.T for other in sums[:-1]])
-                matrix[first : first + len(Z), :first] = total(self._comm, earlier)
-            first += len(Z)
+        if len(grams) * ensemble.size > 1:
+            sums = [Z.reshape(len(Z), *self._shape) @ np.ones(self._shape[1]) for Z in self._directions]
+            every = [x for part in ensemble.allgather(sums) for x in part] if ensemble.size > 1 else sums
+            means = map(self._of_mean, sums)
+            rows = [total(self._comm, np.hstack([x @ other.T for other in every])) for x in means]
+        for row, gram, first in zip(rows, grams, ends, strict=False):
+            row[:, first : first + len(gram)] = gram
+        matrix = joined(ensemble, np.concatenate(rows))
         # Under extreme weights round-off would make it indefinite.
         matrix[np.diag_indices_from(matrix)] += len(matrix) * np.finfo(float).eps * matrix.diagonal().max()
         return matrix
 
-    def _covariance(self, blocks: Array) -> Array:
-        """P⁻¹, or its part among some experiments, for (experiments, batch, one experiment's unknowns)."""
+    def _covariance(self, blocks: Array, whole: bool = False) -> Array:
+        """P⁻¹ among some experiments, or the `whole`, for (experiments, batch, one experiment's unknowns)."""
         r = blocks.reshape(*blocks.shape[:2], *self._shape)
-        of_mean = self._of_mean(r.sum(0) @ np.ones(self._shape[1]))[..., None]
+        sums = r.sum(0) @ np.ones(self._shape[1])
+        of_mean = self._of_mean(total(self._ensemble, sums) if whole else sums)[..., None]
         return (r / (self._diagonal[:, None] * self._norm.shares) + of_mean).reshape(blocks.shape)
 
     def _of_mean(self, sums: Array) -> Array:

@@ -20,6 +20,7 @@ from fem_gelfand.carleman.nodes import Nodes, assign, lumped_mass, nodal_measure
 from fem_gelfand.carleman.residual import matrix
 from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.krylov import Product
+from fem_gelfand.runtime.parallel import total
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +51,7 @@ class CarlemanNorm:
         shares: (components,): the weights of ⟨·⟩, which add up to 1 over these and the experiments.
         support: The nodes at which a is unknown.
         function, regulariser: a, and R's Hessian, if there is a coefficient.
+        comm, ensemble: The ranks that share the nodes, and those that share the experiments.
     """
 
     def __init__(
@@ -60,12 +62,14 @@ class CarlemanNorm:
         tested: Nodes,
         coefficient: UnknownCoefficient | None,
         regulariser: ufl.Form | None,
+        ensemble: MPI.Comm,
     ) -> None:
         self.strictness = self.alpha = 1.0
+        self.ensemble = ensemble
         self._space, self._tested, self._experiments = space, tested, experiments
-        self._dx, self._weight, self._comm = nodal_measure(space), weight, space.mesh.comm
+        self._dx, self._weight, self.comm = nodal_measure(space), weight, space.mesh.comm
         self.mass, phi = nodal_values(weight, space)
-        self._peak = self._comm.allreduce(float(phi.max(initial=0)), MPI.MAX)
+        self._peak = self.comm.allreduce(float(phi.max(initial=0)), MPI.MAX)
         self._lumped = (self.mass * phi / self._peak)[:, 0] * tested.mask
         self._factor = fem.Constant(space.mesh, 0.0)
 
@@ -79,11 +83,11 @@ class CarlemanNorm:
             self.support = Nodes(space, tested.mask & Nodes.without(space, coefficient.zero, "zero").mask)
             hessian = ufl.derivative(ufl.derivative(regulariser, self.function), self.function)
             self.regulariser = Product(matrix(compiled(hessian)))
-        self.shares = shares / shares.sum() / experiments
+        self.shares = shares / shares.sum() / ensemble.allreduce(experiments)
 
     @cached_property
     def form(self) -> ufl.Form:
-        """The first term, at the fields last given to `show`. Under its quadrature it is `terms`' sum."""
+        """The first term for this rank's experiments, at the fields last given to `show`."""
         shares, a = fem.Constant(self._space.mesh, self.shares), 0 if self.function is None else self.function
         squares = sum(
             shares[i] * (n_i - a) ** 2 for n in self._n for i, n_i in enumerate(n if n.ufl_shape else [n])
@@ -97,7 +101,7 @@ class CarlemanNorm:
 
     def coefficient(self, n: Array) -> Array:
         """a at this rank's nodes."""
-        return (n @ self.shares).sum(0) * self.support.mask
+        return total(self.ensemble, (n @ self.shares).sum(0)) * self.support.mask
 
     def __call__(self, n: Array) -> tuple[float, float, Array]:
         """The two terms, and their derivative Pn."""
@@ -105,9 +109,13 @@ class CarlemanNorm:
         deviation = n - a[:, None]
         weighted = self.diagonal[:, None] * self.shares * deviation
         rough = self.alpha * self.regulariser(a[None])[0] * self.support.mask if self.regulariser else 0 * a
-        residual, roughness = self._comm.allreduce(np.array([np.vdot(weighted, deviation), rough @ a])) / 2
+        residual, roughness = self.comm.allreduce(np.array([np.vdot(weighted, deviation), rough @ a])) / 2
         # ⟨n - a⟩ is 0 on the support, so the first term does not feel a change of a.
-        return float(residual), float(roughness), weighted + rough[:, None] * self.shares
+        return (
+            self.ensemble.allreduce(float(residual)),
+            float(roughness),
+            weighted + rough[:, None] * self.shares,
+        )
 
     def show(self, n: Array) -> None:
         """Give the functions of `form` these values."""

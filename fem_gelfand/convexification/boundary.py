@@ -9,11 +9,10 @@ from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
-from fem_gelfand.forward.model import together
 from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution
 from fem_gelfand.problem.trace_fits import Fits, TraceFits
-from fem_gelfand.runtime.parallel import share, total
+from fem_gelfand.runtime.parallel import divided, total
 from fem_gelfand.traces.surface import Surface
 
 EXTERIOR = Resolution(degree=4, elements=4, steps=3)
@@ -60,15 +59,12 @@ def survey_data(
 ) -> list[BoundaryData]:
     """Each source's `boundary_data`. The ranks share out the sources, or else each one's exterior."""
 
-    def of(some: Sequence[TraceFits], comm: MPI.Comm) -> list[BoundaryData]:
-        return [boundary_data(traces, Surface(traces.prism, cells), levels, flux, comm) for traces in some]
-
-    if len(sources) < comm.size:
-        boundaries = of(sources, comm)
-    else:
-        with together(comm):
-            mine = of(sources[share(len(sources), comm.rank, comm.size)], MPI.COMM_SELF)
-        boundaries = [boundary for part in comm.allgather(mine) for boundary in part]
+    among, within = (MPI.COMM_SELF, comm) if len(sources) < comm.size else (comm, MPI.COMM_SELF)
+    boundaries = divided(
+        among,
+        lambda traces: boundary_data(traces, Surface(traces.prism, cells), levels, flux, within),
+        sources,
+    )
     if not any(boundary.known.any() for boundary in boundaries):
         raise InputError('There are no usable Neumann data. Let the flux be derived, with flux "all".')
     return boundaries

@@ -10,6 +10,7 @@ with x measured from the source. The components of z are its values at the time 
 import numpy as np
 import ufl
 from dolfinx import fem
+from mpi4py import MPI
 from ufl import dot, grad
 from ufl.core.expr import Expr
 
@@ -32,7 +33,9 @@ def papers_weight(x1: Expr, exponent: Expr) -> Expr:
     return ufl.exp(2 * exponent * (1 + x1) ** 2)
 
 
-def least_squares(setup: Setup, levels: Levels, weight: Expr) -> CarlemanLeastSquares:
+def least_squares(
+    setup: Setup, levels: Levels, weight: Expr, ensemble: MPI.Comm = MPI.COMM_SELF
+) -> CarlemanLeastSquares:
     """J(z) = ½γ ∫ φ ⟨(N(z) - a)²⟩ dx + the data's misfit + ½α ∫ |∇a|² dx, with a = ⟨N(z)⟩ in the prism."""
     space, mesh = setup.space, setup.space.mesh
     z, flux, q = fem.Function(space, name="z"), fem.Function(space, name="flux"), ufl.TestFunction(space)
@@ -55,4 +58,5 @@ def least_squares(setup: Setup, levels: Levels, weight: Expr) -> CarlemanLeastSq
             {source: place, z: start, flux: given}
             for place, start, given in zip(setup.sources, setup.start, setup.flux, strict=True)
         ],
+        ensemble=ensemble,
     )

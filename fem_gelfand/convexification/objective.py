@@ -25,9 +25,12 @@ from fem_gelfand.fem.sensors import Sensors
 from fem_gelfand.problem.prism import Prism, grid_points
 from fem_gelfand.problem.settings import Convexification
 from fem_gelfand.problem.trace_fits import TraceFits
+from fem_gelfand.runtime.parallel import share
 
 LARGEST_FRONT = {2: 1250, 3: 400}
 """By dimension: the box's operator is factorised while a cut through it has no more unknowns than this."""
+FEW_CELLS = 10_000
+"""Of the box, a rank. On fewer, the messages of a solve take about as long as its arithmetic."""
 
 
 class Objective:
@@ -36,6 +39,7 @@ class Objective:
     Args:
         prism: In the data's units.
         mesh: The user's, in the data's coordinates, in place of either.
+        by_sources: Whether the ranks may share the sources of a small box, and not its nodes.
 
     Attributes:
         engine: J. On its mesh the prism's lower corner is at the origin, and its length is 1.
@@ -51,6 +55,7 @@ class Objective:
         settings: Convexification,
         comm: MPI.Comm,
         mesh: Mesh | None = None,
+        by_sources: bool = False,
     ) -> None:
         if not (heard := [traces for traces in sources if len(traces.dirichlet.points)]):
             raise InputError("Stage 1 does not apply: no sensor has a usable trace of the field itself.")
@@ -58,13 +63,16 @@ class Objective:
         self.levels = levels = Levels(settings.time_levels, modes.duration, 4 * modes.onset)
         self.cells, self._settings = self.prism.counts(settings.nodes - 1, least=3), settings
         sensors = np.concatenate([traces.dirichlet.points - traces.prism.lower for traces in heard])
+        ensemble = MPI.COMM_SELF
         if mesh is None:
             check_memory(len(around or heard), prism.dim, settings, comm)
         if mesh is not None:
             self.domain, mesh = "given", meshes.mapped(mesh, prism.lower, prism.length)
             meshes.check_holds(mesh, prism, sensors, self.cells)
         elif around:
-            self.domain, mesh = "box", meshes.box_mesh(self.prism.sides, self.cells, comm)
+            apart = by_sources and len(around) >= comm.size and np.prod(self.cells) < FEW_CELLS * comm.size
+            ensemble, holders = (comm, MPI.COMM_SELF) if apart else (MPI.COMM_SELF, comm)
+            self.domain, mesh = "box", meshes.box_mesh(self.prism.sides, self.cells, holders)
         else:
             self.domain, mesh = (
                 "ball",
@@ -78,12 +86,16 @@ class Objective:
                 self.warnings = meshes.too_tight(mesh, prism, modes.duration)
             setup = anywhere([loosened(traces) for traces in heard], space, levels, settings)
         elif around:
-            setup = on_prism([loosened(traces) for traces in around], space, self.cells, levels, settings)
+            setup = on_prism(
+                [loosened(traces) for traces in around], space, self.cells, levels, settings, comm
+            )
         else:
             raise InputError(
                 "The mesh is the prism alone, which needs sensors all around it. Give a larger one."
             )
-        self.engine = gelfand.least_squares(setup, levels, carleman_weight(settings, prism, mesh))
+        self._sources = len(setup.sources)
+        setup = setup.of_sources(share(self._sources, ensemble.rank, ensemble.size))
+        self.engine = gelfand.least_squares(setup, levels, carleman_weight(settings, prism, mesh), ensemble)
         if not self.engine.norm.support.count:
             raise InputError("The mesh has no node within the prism. Give a finer one.")
 
@@ -121,7 +133,7 @@ class Objective:
             "time_levels": len(self.levels.times),
             "mesh": self.domain,
             "nodes": [count + 1 for count in self.cells] if self.domain == "box" else [mesh_nodes],
-            "sources": len(engine.data),
+            "sources": self._sources,
             "value": sum(terms.values()),
             "terms": terms,
         }

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 from dolfinx import fem
+from mpi4py import MPI
 from scipy.interpolate import interpn
 
 from fem_gelfand.base.arrays import Array
@@ -35,9 +36,10 @@ def on_prism(
     cells: Sequence[int],
     levels: Levels,
     settings: Convexification,
+    comm: MPI.Comm,
 ) -> Setup:
     """For any mesh of the prism. The data are smoothed onto the boundary of a grid of `cells`. Collective."""
-    boundaries = survey_data(sources, cells, levels.times, settings.flux, space.mesh.comm)
+    boundaries = survey_data(sources, cells, levels.times, settings.flux, comm)
     prism, x, nu = (
         Prism(0 * sources[0].prism.sides, sources[0].prism.sides),
         coordinates(space),

@@ -1,7 +1,7 @@
 """What the data give the forms of stage 1."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dolfinx import fem
 
@@ -32,3 +32,8 @@ class Setup:
     data: Sequence[Data]
     strictness: float
     alpha: float
+
+    def of_sources(self, some: slice) -> "Setup":
+        return replace(
+            self, **{key: getattr(self, key)[some] for key in ("sources", "start", "flux", "data")}
+        )

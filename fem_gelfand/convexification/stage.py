@@ -65,7 +65,8 @@ def convexify(
     """Run stage 1, unless the checkpoint holds its answer. `prism` is in the data's units. Collective."""
     if "convex_a" not in checkpoint.state:
         with temporaries() as keep:
-            objective, norms, is_far = keep(Objective(sources, prism, settings, comm)), [], start != "coons"
+            norms, is_far = list[float](), start != "coons"
+            objective = keep(Objective(sources, prism, settings, comm, by_sources=not is_far))
             if is_far and objective.domain == "box" and settings.nodes > COARSE_NODES[prism.dim]:
                 coarse = keep(
                     Objective(sources, prism, replace(settings, nodes=COARSE_NODES[prism.dim]), comm)

@@ -7,23 +7,26 @@ elements' own and not the Gaussians, which near a sensor have detail that the mo
 
 from collections.abc import Iterator, Sequence
 from functools import lru_cache
+from operator import getitem
 
 import numpy as np
 from scipy.linalg import expm
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import Line, along
+from fem_gelfand.forward.span import Span
+from fem_gelfand.runtime.parallel import blocks
 
 MOMENTS = 20
 """Quadrature points along the bridge, for a source near the prism."""
+IN_CACHE = 2**22
 
 
 class BornKernel:
-    """The kernel at `times`, for a that is constant on the cells between `edges`."""
+    """The kernel at `times`, for a that is constant on the cells between `edges`, in a span's coordinates."""
 
-    def __init__(self, lines: Sequence[Line], times: Array, edges: Sequence[Array]) -> None:
-        self._lines, self.shape = lines, tuple(len(x) - 1 for x in edges)
-        self.cells = int(np.prod(self.shape))
+    def __init__(self, lines: Sequence[Line], times: Array, edges: Sequence[Array], span: Span) -> None:
+        self._lines = lines
         # Points crowd where the bridge narrows onto the sensor, and near the source until it can reach the
         # prism. A distant source leaves the prism a smaller share of the way, which takes more of them.
         reach = max(float(np.linalg.norm([x[len(x) // 2] for x in edges])) / 2.6, 1)
@@ -33,11 +36,11 @@ class BornKernel:
             int(MOMENTS * min(reach**0.25, 2)),
             round(float(np.clip(0.15 * gap, 0.02, 0.3)), 3),
         )
-        self._tables = [_table(line, tuple(x), *rule) for line, x in zip(lines, edges, strict=True)]
+        self._tables = span.of_axes([_table(x, tuple(y), *rule) for x, y in zip(lines, edges, strict=True)])
         self._tables[0] = self._tables[0] * _quadrature(*rule)[1][..., None]
 
     def __call__(self, points: Array, slope: bool = False) -> Array:
-        """(points, times, cells), in single precision: the derivative of z, or with `slope` of z_x1."""
+        """(points, times, coordinates), in single precision: the derivative of z, or with `slope` of z_x1."""
         first, *others = (densities[which] for densities, which in self._factors(points, slope))
         rest = others[0] if len(others) == 1 else np.einsum("ptmi,ptmj->ptmij", *others)
         return (first.swapaxes(2, 3) @ rest.reshape(*first.shape[:3], -1)).reshape(*first.shape[:2], -1)
@@ -46,16 +49,17 @@ class BornKernel:
         """(points, times, k): the kernel applied to k coefficients, each a product over the axes.
 
         Args:
-            factors: (cells along the axis, k) for each axis, in single precision.
+            factors: (coordinates along the axis, k) for each axis, in single precision.
         """
-        means = [
-            (along(factor.T, densities, -1), which)
-            for factor, (densities, which) in zip(factors, self._factors(points, slope), strict=True)
-        ]
-        terms = ",".join(["tmk"] * len(means))
-        return np.array(
-            [np.einsum(f"{terms}->tk", *(m[which[p]] for m, which in means)) for p in range(len(points))]
-        )
+        densities, which = zip(*self._factors(points, slope), strict=True)
+        (_, times, moments, _), count = densities[0].shape, factors[0].shape[1]
+        result, terms = np.empty((len(points), times, count), np.float32), ",".join(["tmk"] * len(factors))
+        width = IN_CACHE // (moments * count * sum(map(len, densities)))
+        for some in blocks(times, max(width, 1)):
+            means = [along(factor.T, x[:, some], -1) for factor, x in zip(factors, densities, strict=True)]
+            for row, *places in zip(result[:, some], *which, strict=True):
+                np.einsum(f"{terms}->tk", *map(getitem, means, places), out=row)
+        return result
 
     def _factors(self, points: Array, slope: bool) -> Iterator[tuple[Array, Array]]:
         """For each axis: the densities at the distinct coordinates, and which of them each point has."""

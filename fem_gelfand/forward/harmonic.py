@@ -7,12 +7,12 @@ from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import point_values
-from fem_gelfand.forward.model import Model, together
+from fem_gelfand.forward.model import Model
 from fem_gelfand.forward.wave_potential import Potential
 from fem_gelfand.forward.wave_scattering import Scatterer
 from fem_gelfand.forward.wave_space import CellMap, WaveSpace, placed
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.runtime.parallel import total
+from fem_gelfand.runtime.parallel import together, total
 
 TRUNCATION = 1e-4
 """The root mean square share of a sensor's wave that the basis of all sensors' waves may leave out."""

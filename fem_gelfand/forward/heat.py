@@ -7,14 +7,15 @@ import numpy as np
 from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.fem.line import along
+from fem_gelfand.fem.line import Line, along
 from fem_gelfand.forward.born import BornKernel
 from fem_gelfand.forward.heat_shot import HeatShot
-from fem_gelfand.forward.model import Model, together
+from fem_gelfand.forward.model import Model
 from fem_gelfand.forward.ratio import RatioStepper
 from fem_gelfand.forward.ratio_space import Clock, RatioSpace, Resolution, graded_lines
+from fem_gelfand.forward.span import Span
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.runtime.parallel import total
+from fem_gelfand.runtime.parallel import together, total
 
 RESOLUTIONS = {
     2: ((Resolution(4, 5, 3.5), 1e4), (Resolution(5, 6, 4), 6e4), (Resolution(5, 8, 5), 1.5e5)),
@@ -67,7 +68,9 @@ class HeatModel(Model):
                 self._shots.append(
                     (curves, HeatShot(RatioStepper(space, clock), *sensors, prism.nodes(cells)))
                 )
-        self._resolution = resolution
+        self._resolution, prism = resolution, survey.prism_from(0)
+        axes = zip(prism.nodes(prism.counts(resolution.elements)), prism.nodes(cells), strict=True)
+        self.span = Span(cells, [Line.shared(x, resolution.degree).cell_means(edges) for x, edges in axes])
         self._kernels: dict[int, BornKernel] = {}
         self._rough: dict[Resolution, HeatModel] = {}
         self._read = self.interpolation(clock.times[1:] if times is None else times)
@@ -120,7 +123,7 @@ class HeatModel(Model):
             lines = graded_lines(
                 prism, times[-1], self._resolution, self._points[self._survey.curves_of(source)]
             )
-            self._kernels[source] = BornKernel(lines, times[1:], prism.nodes(self.shape))
+            self._kernels[source] = BornKernel(lines, times[1:], prism.nodes(self.shape), self.span)
         return self._kernels[source]
 
     def _gathered(self, batch: int, work: Callable[[HeatShot], Array]) -> Array:

@@ -1,31 +1,18 @@
 """What stage 2 asks of a model."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from functools import reduce
+from collections.abc import Sequence
+from functools import cached_property, reduce
 
 import numpy as np
 from mpi4py import MPI
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.base.errors import ConvergenceError
+from fem_gelfand.forward.span import Span
+from fem_gelfand.runtime.parallel import blocks
 
 BLOCK = 32
 """Curves whose rows of the Jacobian are formed at once."""
-
-
-@contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
-    """For solves that the ranks do apart: if one rank's fail, all raise. Collective."""
-    failure = None
-    try:
-        yield
-    except ConvergenceError as error:
-        failure = error
-    for shared in comm.allgather(failure):
-        if shared is not None:
-            raise shared
 
 
 class Model(ABC):
@@ -48,6 +35,11 @@ class Model(ABC):
     tolerance = 1e-10
     surplus = 12
 
+    @cached_property
+    def span(self) -> Span:
+        """What the model sees of each image."""
+        return Span(self.shape)
+
     @abstractmethod
     def solve(self, a: Array) -> Array:
         """The output, (curves, K). Raises ConvergenceError, on every rank, if it cannot follow `a`."""
@@ -62,9 +54,10 @@ class Model(ABC):
 
     @abstractmethod
     def rows(self, curves: Array, weights: Array) -> Array:
-        """(len(curves), j, cells), in single precision: the gradients of sums of some curves' outputs.
+        """The gradients of sums of some curves' outputs, in single precision and in the `span`'s coordinates.
 
-        They only steer, so a per cent of error does no harm. They hold at a = 0 until `relinearise`.
+        Their shape is (len(curves), j, images × coordinates). They only steer, so a per cent of error does
+        no harm. They hold at a = 0 until `relinearise`.
 
         Args:
             curves: Increasing indices, of this rank's `own`.
@@ -91,11 +84,12 @@ class Model(ABC):
         """(len(curves), j, images × k): each image's `rows` times k products of one factor an axis.
 
         Args:
-            factors: (cells along the axis, k) for each axis, in single precision.
+            factors: (coordinates along the axis, k) for each axis, in single precision.
         """
         products = reduce(lambda x, y: (x[:, None] * y).reshape(-1, x.shape[1]), factors)
-        rows = self.rows(curves, weights)
-        return np.reshape(rows.reshape(-1, len(products)) @ products, (*rows.shape[:2], -1))
+        rows = (self.rows(curves[some], weights[some]) for some in blocks(len(curves), BLOCK))
+        sketch = np.concatenate([x.reshape(-1, len(products)) @ products for x in rows])
+        return sketch.reshape(*weights.shape[:2], -1)
 
     def destroy(self) -> None:  # noqa: B027
         """Free what belongs to PETSc."""

@@ -11,13 +11,14 @@ from scipy import sparse
 from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.fem.line import point_values
-from fem_gelfand.forward.model import Model, together
+from fem_gelfand.forward.model import Model
+from fem_gelfand.forward.span import Span
 from fem_gelfand.forward.wave_potential import Potential
 from fem_gelfand.forward.wave_scattering import SERIES_RATIO, Scatterer
 from fem_gelfand.forward.wave_space import CellMap, WaveSpace, placed
 from fem_gelfand.problem.band import Band
 from fem_gelfand.problem.survey import Survey
-from fem_gelfand.runtime.parallel import blocks, share, total
+from fem_gelfand.runtime.parallel import blocks, share, together, total
 
 RADIANS = {False: 4 / 3, True: 1.0}
 """Between nodes at the band's top. High degrees need under 2, and strong scattering needs more nodes."""
@@ -51,6 +52,9 @@ class WaveModel(Model):
         beyond[1, 0] |= survey.slopes.any()  # The x1-derivative is read from outside, where S is smooth.
         self._space = space = WaveSpace(prism, spacing, abs(band.frequencies[0]), beyond)
         self._cells = CellMap(space, prism, cells)
+        # The product of two images has detail that neither's projection shows.
+        self.span = Span(cells, self._cells.means if len(images) == 1 else ())
+        self._spanned = self.span.of_axes(self._cells.means)
         self._free = {f: space.free(band.frequencies[f]) for f in self._mine}
 
         # Each wave counts time from when it enters the prism, which keeps it within single precision.
@@ -147,11 +151,11 @@ class WaveModel(Model):
         factors = (weights[..., 0::2] - 1j * weights[..., 1::2]) * self._factors[curves, None]
         factors = factors[..., None, :] * self._steering.factors(self._frequencies).T
         factors = np.concatenate([factors.real, -factors.imag], -1, dtype=np.float32)
-        rows = np.empty((*weights.shape[:2], *self._steering.terms.shape), np.float32)
+        rows = np.empty((*weights.shape[:2], len(self.images), self.span.size), np.float32)
         for row, factor, (source, receiver) in zip(rows, factors, self._pairs[curves], strict=True):
             product = self._waves[:, receiver - self._own.start] * self._loads[:, source]
             nodal = factor.reshape(-1, factor.shape[-1]) @ np.concatenate([product.real, product.imag])
-            row[:] = self._cells.to_cells(nodal).reshape(row.shape)
+            row[:] = self._cells.transposed(self._spanned, nodal).reshape(row.shape)
         return self._steering.adjoint(rows).reshape(*weights.shape[:2], -1)
 
     def relinearise(self) -> bool:

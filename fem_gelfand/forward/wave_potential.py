@@ -35,7 +35,7 @@ class Potential:
 
     def adjoint(self, gradients: Array) -> Array:
         """(batch, images × cells): the transpose of `tangent`. It overwrites its argument."""
-        gradients = gradients.reshape(-1, *self.terms.shape)
+        gradients = gradients.reshape(-1, len(self._images), gradients.shape[-1])
         if len(self._images) == 2:
             a, m = self._values
             gradients[:, 1] += a * gradients[:, 0]

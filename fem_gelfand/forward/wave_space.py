@@ -119,15 +119,18 @@ class CellMap:
 
     def __init__(self, space: WaveSpace, prism: Prism, cells: Sequence[int]) -> None:
         self._cells, self._nodes = tuple(cells), space.shape
-        self._means = [line.cell_means(x) for line, x in zip(space.lines, prism.nodes(cells), strict=True)]
+        self.means = [line.cell_means(x) for line, x in zip(space.lines, prism.nodes(cells), strict=True)]
 
     def to_nodes(self, values: Array) -> Array:
-        return kronecker(self._means, values.reshape(-1, *self._cells)).reshape(*values.shape[:-1], -1)
+        return kronecker(self.means, values.reshape(-1, *self._cells)).reshape(*values.shape[:-1], -1)
 
     def to_cells(self, values: Array) -> Array:
-        means = [matrix.T.astype(values.dtype) for matrix in self._means]
-        found = kronecker(means, values.reshape(-1, *self._nodes))
-        return found.reshape(*values.shape[:-1], np.prod(self._cells))
+        return self.transposed(self.means, values)
+
+    def transposed(self, means: Sequence[Array], values: Array) -> Array:
+        """`to_cells` for other `means`, such as those in a span's coordinates."""
+        found = kronecker([x.T.astype(values.dtype) for x in means], values.reshape(-1, *self._nodes))
+        return found.reshape(*values.shape[:-1], np.prod(found.shape[1:]))
 
 
 def _extended(inner: Line, outer: Line) -> tuple[Array, Array, Array]:

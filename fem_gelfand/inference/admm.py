@@ -2,20 +2,22 @@
 
 An image x is split into its differences, which carry the prior, and a copy, which carries the bounds. With
 the penalty ρ on the first and κρ on the second, the update of x has the matrix JᵀJ + ρH, H = DᵀD + κ. The
-sine transform inverts H, and Woodbury's identity the rest.
+sine transform inverts H, and Woodbury's identity the rest. The ranks share J's rows and the images' slabs.
 """
 
 from collections.abc import Sequence
 from contextlib import suppress
 
 import numpy as np
+from mpi4py import MPI
 from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsv
 
-from fem_gelfand.base.arrays import Array, rms
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.inference.jacobian import Jacobian
 from fem_gelfand.inference.priors import Prior
+from fem_gelfand.inference.slab import Slab
 from fem_gelfand.problem.image import Bounds
 
 # These three set the speed of convergence, and not the solution.
@@ -36,7 +38,8 @@ class Cholesky:
         for margin in MARGINS:
             np.fill_diagonal(gram, 1 + (1 + margin) * diagonal)
             with suppress(np.linalg.LinAlgError):
-                self._root = cholesky(gram.T, lower=True, check_finite=False)
+                # In any other order, BLAS would be given a copy at each solve.
+                self._root = np.asfortranarray(cholesky(gram.T, lower=True, check_finite=False))
                 return
         raise ConvergenceError("The Jacobian is lost in round-off. The contrast may be too strong.")
 
@@ -75,44 +78,89 @@ class Admm:
             The minimiser and its residual. The residual comes from the dual variables, in which nothing
             cancels; the minimiser itself misses the strongest modes by far more than their noise.
         """
-        differences, free = self._differences, np.flatnonzero(np.isfinite(weights)).tolist()
-        x, thresholds = self.clip(start), THRESHOLD * sizes
-        curvatures = {b: self.priors[b].curvature(x[b], thresholds[b]) for b in free}
-        softness, gram = np.zeros((len(x),) + (1,) * (x.ndim - 1)), np.zeros((jacobian.modes,) * 2)
+        free, x = np.flatnonzero(np.isfinite(weights)).tolist(), self.clip(start)
+        whole = any(self.priors[b].couples_cells for b in free)
+        slab = Slab(self._differences, jacobian.span, MPI.COMM_SELF if whole else jacobian.comm)
+        inverse = np.asarray(self._inverse.spectrum)[slab.own].astype(np.float32)
+        splits, softness, gram = {}, {}, np.zeros((jacobian.modes,) * 2)
         for b in free:
-            softness[b] = 1 / (weights[b] * curvatures[b])
-            gram += softness[b].item() * jacobian.gram(b, self._inverse)
-        solver, bounded, guess = Cholesky(gram), x.copy(), x.copy()
-        slopes = {b: differences(x[b]) for b in free}
-        slope_gaps, bound_gaps = ({b: thresholds[b] * y[b] for b in free} for y in self.multipliers)
+            multipliers = [y[b] for y in self.multipliers]
+            splits[b] = _Split(self.priors[b], self.bounds[b], slab, x[b], THRESHOLD * sizes[b], multipliers)
+            softness[b] = float(1 / (weights[b] * splits[b].curvature))
+            gram += softness[b] * jacobian.gram(b, self._inverse)
+        solver, held = Cholesky(gram), jacobian.span.coordinates(x).copy()
 
-        for iteration in range(ROUND * MOST_ROUNDS):
-            for b in free:
-                pull = differences.transposed(slopes[b] - slope_gaps[b]) + KAPPA * (
-                    bounded[b] - bound_gaps[b]
-                )
-                guess[b] = self._inverse(pull)
+        def residual(guesses: dict[int, Array]) -> Array:
+            for b, guess in guesses.items():
+                held[b] = slab.coordinates(guess.astype(float))
+            return solver(data - jacobian.times(held))
+
+        # The images are sine coefficients here, among which H is diagonal.
+        guesses: dict[int, Array] = {}
+        moves = np.zeros(held.shape, np.float32)
+        for iteration in range(ROUND * MOST_ROUNDS if free else 0):
+            guesses = {b: inverse * slab.transformed(split.pull()) for b, split in splits.items()}
             if iteration % ROUND == 0:
-                before, centre = bounded.copy(), guess.copy()
-                central = solver(data - jacobian(centre))
-                force = jacobian.transposed(central)
-            # Within a round the guesses differ little, and single precision halves the memory traffic.
-            relief = solver(jacobian(guess - centre, precise=False))
-            x = guess + softness * self._inverse(force - jacobian.transposed(relief, precise=False))
+                before, centres = {b: split.bounded for b, split in splits.items()}, guesses
+                force = jacobian.combined(residual(centres))
+                forces = {b: slab.coefficients(softness[b] * force[b]).astype(np.float32) for b in free}
+            # Within a round the guesses differ little, so that single precision serves.
             for b in free:
-                slope_gaps[b] += RELAXATION * differences(x[b]) + (1 - RELAXATION) * slopes[b]
-                slopes[b] = self.priors[b].prox_differences(slope_gaps[b], 1 / curvatures[b])
-                slope_gaps[b] = slope_gaps[b] - slopes[b]
-                bound_gaps[b] += RELAXATION * x[b] + (1 - RELAXATION) * bounded[b]
-                bounded[b] = self.priors[b].prox_cells(
-                    bound_gaps[b], 1 / (KAPPA * curvatures[b]), self.bounds[b]
-                )
-                bound_gaps[b] -= bounded[b]
+                moves[b] = slab.coordinates(guesses[b] - centres[b])
+            relief = jacobian.combined(solver(jacobian.times(moves)).astype(np.float32))
+            for b, split in splits.items():
+                pushed = forces[b] - slab.coefficients(softness[b] * relief[b])
+                split.follow(slab.image(guesses[b] + inverse * pushed))
             if (iteration + 1) % ROUND == 0 and all(
-                max(rms(bounded[b] - before[b]), rms(bounded[b] - x[b])) <= tolerance * sizes[b] for b in free
+                split.doubt(before[b]) <= tolerance * sizes[b] for b, split in splits.items()
             ):
                 break
-        for kept, gaps in zip(self.multipliers, (slope_gaps, bound_gaps), strict=True):
-            for b in free:
-                kept[b] = gaps[b] / thresholds[b]
-        return bounded, solver(data - jacobian(guess))
+        for b, split in splits.items():
+            x[b], self.multipliers[0][b], self.multipliers[1][b] = split.finish()
+        return x, residual(guesses)
+
+
+class _Split:
+    """The differences and the bounded copy of one image, on this rank's slab.
+
+    Each is the proximal point of a sum: itself and its scaled multiplier.
+
+    Args:
+        x, multipliers: Of the whole image; the latter in units of the `threshold`.
+    """
+
+    def __init__(
+        self, prior: Prior, bounds: Bounds, slab: Slab, x: Array, threshold: float, multipliers: list[Array]
+    ) -> None:
+        self._prior, self._bounds, self._slab, self._threshold = prior, bounds, slab, threshold
+        self.curvature = float(prior.curvature(x, threshold))
+        low, high = (slab.part(np.broadcast_to(end, x.shape)) for end in bounds)
+        self._ends, self.bounded = (low, high), slab.part(x)
+        self._x, self._slopes = self.bounded, slab.differences(self.bounded)
+        self._slope_sums = self._slopes + np.array([slab.part(threshold * y) for y in multipliers[0]])
+        self._sums = self.bounded + slab.part(threshold * multipliers[1])
+
+    def pull(self) -> Array:
+        """H times the image that these variables ask for."""
+        of_slopes = self._slab.differences.transposed(2 * self._slopes - self._slope_sums)
+        return of_slopes + KAPPA * (2 * self.bounded - self._sums)
+
+    def follow(self, x: Array) -> None:
+        """Update all, from the image's new iterate."""
+        self._x, step = x, 1 / self.curvature
+        self._slope_sums += RELAXATION * (self._slab.differences(x) - self._slopes)
+        self._slopes = self._prior.prox_differences(self._slope_sums, step)
+        self._sums += RELAXATION * (x - self.bounded)
+        self.bounded = np.asarray(self._prior.prox_cells(self._sums, step / KAPPA, self._ends), np.float32)
+
+    def doubt(self, before: Array) -> float:
+        """How far the bounded copy is from an earlier one, or from the iterate. Collective."""
+        return max(self._slab.rms(self.bounded - other) for other in (before, self._x))
+
+    def finish(self) -> tuple[Array, Array, Array]:
+        """The whole image and its multipliers. Collective."""
+        slab, x = self._slab, self._slab.whole(self.bounded)
+        for end in self._bounds:
+            x = np.where(x == np.float32(end), end, x)
+        of_slopes = np.array([slab.whole(y) for y in self._slope_sums - self._slopes])
+        return x, of_slopes / self._threshold, slab.whole(self._sums - self.bounded) / self._threshold

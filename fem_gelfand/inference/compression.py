@@ -1,19 +1,19 @@
 """From the numbers of all curves to the few hundred *modes*: the combinations that the images can move."""
 
+from dataclasses import replace
 from math import ceil, prod
 
 import numpy as np
 from mpi4py import MPI
-from scipy import sparse
 
-from fem_gelfand.base.arrays import Array, add_product
+from fem_gelfand.base.arrays import Array
 from fem_gelfand.forward.model import BLOCK
+from fem_gelfand.inference.basis import Basis, Combinations
 from fem_gelfand.inference.gaussian import likeliest_ratio
-from fem_gelfand.inference.jacobian import Jacobian
 from fem_gelfand.inference.likelihood import Likelihood
 from fem_gelfand.inference.sketch import Sketch, equal_scales
 from fem_gelfand.inference.whitening import Whitening
-from fem_gelfand.runtime.parallel import blocks, joined, share, total
+from fem_gelfand.runtime.parallel import blocks, joined, total
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.mixed_model import ROUND_OFF
 
@@ -25,56 +25,10 @@ FEWEST, MOST = 100, 2000
 """Modes: enough for their χ² to show a bad fit, and few enough to factorise their Gram matrix in a second."""
 OVERSAMPLING = 1.15
 """The sketch's columns over the modes that are taken from it."""
-
-
-class Basis:
-    """Combinations of the curves' numbers, whose noise is independent and of variance 1.
-
-    The ranks share the curves, and every method is collective.
-
-    Args:
-        within: (this rank's curves, kept, m): combinations within each curve.
-        across: (this rank's curves * kept, modes): combinations of those.
-        mine: Which curves this rank has.
-    """
-
-    def __init__(
-        self, likelihood: Likelihood, within: Array, across: Array, mine: Array, comm: MPI.Comm
-    ) -> None:
-        self._likelihood, self._comm, self.modes = likelihood, comm, across.shape[1]
-        self._within, self._across, self._mine = within, across.astype(np.float32), mine
-        self._shape = likelihood.observations.data.shape
-        layout = within, mine, np.arange(len(within) + 1)
-        self._matrix = sparse.bsr_array(layout, (len(across), prod(self._shape))).tocsr()
-
-    def compress(self, numbers: Array) -> Array:
-        """From (curves, m) to (modes,)."""
-        kept = (self._matrix @ numbers.ravel()).astype(np.float32)
-        return total(self._comm, (kept @ self._across).astype(float))
-
-    def expand(self, weights: Array) -> Array:
-        """The transpose of `compress`, for a batch."""
-        numbers = total(self._comm, self._matrix.T @ (self._across @ weights.T.astype(np.float32)))
-        return numbers.T.reshape(len(weights), *self._shape)
-
-    def jacobian(self, progress: Progress) -> Jacobian:
-        """From the model's rows. Each rank forms a few at a time, and all add them to their own modes."""
-        likelihood, comm, kept = self._likelihood, self._comm, self._within.shape[1]
-        modes, size = share(self.modes, comm.rank, comm.size), prod(likelihood.shape)
-        result, most = (
-            np.zeros((modes.stop - modes.start, size), np.float32),
-            max(comm.allgather(len(self._mine))),
-        )
-        for some in blocks(most, BLOCK):
-            curves, rows = self._mine[some], np.zeros((0, size), np.float32)
-            if len(curves):
-                rows = likelihood.model.rows(
-                    curves, self._within[some] @ likelihood.observations.operator[curves]
-                )
-            weights = joined(comm, self._across[some.start * kept : some.stop * kept])
-            add_product(result, weights[:, modes].T.copy(), joined(comm, rows.reshape(-1, size)))
-            progress.tick(f"  sensitivities: {some.stop / most:.0%}")
-        return Jacobian(result, self.modes, likelihood.shape, comm)
+UNSEEN = 0.02
+"""A combination of a block of curves is dropped if its signal has less than this share of the noise's."""
+ROWS = 1024
+"""Of the sketch, which are turned into double precision at once."""
 
 
 def leading_modes(
@@ -92,44 +46,58 @@ def leading_modes(
     scales = equal_scales(model, observations.operator, comm)
     most = ceil(OVERSAMPLING * min(MOST, int(observations.used.sum()), 2 * prod(likelihood.shape)))
     count = ceil(OVERSAMPLING * max(1.2 * expected, 2.2 * FEWEST))
+    least = 0.0
     while True:
         count = min(count, most)
-        found = _Range(likelihood, Sketch(model, count, scales), size, comm, progress)
+        found = _Range(likelihood, Sketch(model, count, scales), size, least, comm, progress)
         rank = found.rank()
-        if OVERSAMPLING * rank <= count or count == most:
-            return found.basis(min(max(rank, FEWEST), MOST))
+        # A third sketch is not worth the few modes that the oversampling holds back.
+        if (1 if least else OVERSAMPLING) * rank <= count or count == most:
+            return found.basis(min(max(rank, FEWEST), round(count / OVERSAMPLING), MOST))
         # A small sketch understates the weaker modes, the more so the further they lie beyond it.
-        count = int(np.clip((OVERSAMPLING * rank) ** 2 / count, 1.4 * count, 6 * count))
+        count = int(np.clip((OVERSAMPLING * rank) ** 2 / count, 1.4 * count, 5 * count))
+        least = UNSEEN / found.variance
         del found  # Its memory is needed.
 
 
 class _Range:
-    """The singular value decomposition of one sketch of the whitened Jacobian."""
+    """The singular value decomposition of one sketch of the whitened Jacobian.
+
+    Args:
+        least: The squared norm below which a combination's row is not worth keeping; 0 if that is not known.
+
+    Attributes:
+        variance: The likeliest, of independent cells.
+    """
 
     def __init__(
-        self, likelihood: Likelihood, sketch: Sketch, size: float, comm: MPI.Comm, progress: Progress
+        self,
+        likelihood: Likelihood,
+        sketch: Sketch,
+        size: float,
+        least: float,
+        comm: MPI.Comm,
+        progress: Progress,
     ) -> None:
-        self._likelihood, self._comm, self._count = likelihood, comm, sketch.count
+        self._likelihood, self._comm, self._sketch = likelihood, comm, sketch
         whitening, data = likelihood.whitening, likelihood.observations.data
-        self._mine = mine = likelihood.model.own(np.arange(len(data)), comm)
-        within, columns = self._strongest_in_each_curve(sketch, progress)
-        self._within = within @ whitening.within[mine]
+        curves = likelihood.model.own(np.arange(len(data)), comm)
+        strongest, self._columns = _strongest(likelihood, sketch, curves, least, progress)
+        self._mine = replace(strongest, within=strongest.within @ whitening.within[curves])
 
         # What is kept of the shared nuisances' directions, whitened anew.
-        shared = (within @ whitening.shared[mine]).reshape(
-            len(columns), len(whitening.sizes)
-        ) * whitening.sizes
+        shared = strongest(whitening.shared[curves]) * whitening.sizes
         left, self._sizes, _ = np.linalg.svd(joined(comm, shared), full_matrices=False)
-        self._shared = left[sum(comm.allgather(len(shared))[: comm.rank]) :][: len(shared)]
+        self._shared = left[comm.exscan(len(shared)) or 0 :][: len(shared)]
 
-        self._columns = self._whitened(columns)
-        powers, axes = np.linalg.eigh(total(comm, columns.T @ columns))
+        seen = self._whitened(self._mine(data[curves, :, None]))[:, 0]
+        powers, axes = np.linalg.eigh(self._gram(self._whitened(self._columns)))
         resolved = np.flatnonzero(powers > 1e-15 * powers[-1])[::-1]
         self._powers, self._axes = powers[resolved], axes[:, resolved] / np.sqrt(powers[resolved])
-        seen = self._whitened((self._within @ data[mine, :, None]).reshape(-1, 1))
-        projections = total(comm, seen[:, 0] @ columns) @ self._axes
+        projections = self._products(seen, self._columns) @ self._axes
         ratio, variance, _ = likeliest_ratio(self._powers, projections**2, 1.0)
-        self._signals = max(ratio * variance, size**2) * self._powers
+        self.variance = max(ratio * variance, size**2)
+        self._signals = self.variance * self._powers
 
     def rank(self) -> int:
         """For `TOLERANCE`. Beyond the sketch's reach, the logarithm of a mode's signal is extrapolated.
@@ -137,7 +105,7 @@ class _Range:
         The modes are much like the harmonics of the prism's surface, so it falls with their wavenumber.
         """
         signals, reach = self._signals, int(0.7 * len(self._signals))
-        if len(signals) == self._count:
+        if len(signals) == self._sketch.count:
             wavenumbers = np.arange(1, 3 * MOST) ** (1 / (len(self._likelihood.shape) - 2))
             slope = np.log(signals[reach] / signals[reach // 2]) / (
                 wavenumbers[reach] - wavenumbers[reach // 2]
@@ -149,40 +117,77 @@ class _Range:
         return max(rank, ceil(determined[-1] + min(SPARE * determined[-1], FEWEST)))
 
     def basis(self, modes: int) -> Basis:
-        across = self._columns @ self._axes[:, :modes]
-        del self._columns
+        """It takes over the sketch's memory."""
+        across = _multiplied(self._columns, self._axes[:, :modes])
         if self._powers[:modes][-1] < ROUND_OFF * self._powers[0]:
             # The Gram matrix has lost the orthogonality of the weakest modes, which Cholesky QR restores.
-            across = across @ np.linalg.inv(np.linalg.cholesky(total(self._comm, across.T @ across))).T
-        return Basis(self._likelihood, self._within, self._whitened(across), self._mine, self._comm)
+            across = _multiplied(across, np.linalg.inv(np.linalg.cholesky(self._gram(across))).T)
+        strengths = np.sqrt(self._powers[0]) / self._sketch.scales
+        return Basis(self._likelihood, self._mine, self._whitened(across), strengths, self._comm)
 
-    def _strongest_in_each_curve(self, sketch: Sketch, progress: Progress) -> tuple[Array, Array]:
-        """Their weights, (curves, kept, m), and their sketch. For heat each is a tenth of the one before."""
-        whitening, operator, mine = (
-            self._likelihood.whitening,
-            self._likelihood.observations.operator,
-            self._mine,
-        )
-        curves, width, _ = operator.shape
-        # A shared nuisance is pinned by combinations that the images hardly move, so those are kept too.
-        some = whitening.shared[:: 1 + curves // 50]
-        pinning = int(np.linalg.matrix_rank(some).max()) if some.size else 0
-        kept = min(max(ceil(sketch.model.surplus * sketch.count / OVERSAMPLING / curves), 3) + pinning, width)
-        within, columns = np.empty((len(mine), kept, width)), np.empty((len(mine), kept, sketch.count))
-        for block in blocks(len(mine), BLOCK):
-            some = mine[block]
-            rows = sketch(some, whitening.within[some] @ operator[some])
-            images, nuisances = (x @ x.swapaxes(1, 2) for x in (rows, whitening.shared[some]))
-            scale = np.einsum("cii->c", images) / (np.einsum("cii->c", nuisances) + 1e-100)
-            axes = np.linalg.eigh(images + scale[:, None, None] * nuisances)[1]
-            within[block] = axes[..., -kept:].swapaxes(1, 2)
-            columns[block] = within[block] @ rows
-            progress.tick(f"  compressing: {block.stop / len(mine):.0%}")
-        return within, columns.reshape(-1, sketch.count)
+    def _gram(self, columns: Array) -> Array:
+        gram = np.zeros((columns.shape[1],) * 2)
+        for some in blocks(len(columns), ROWS):
+            precise = columns[some].astype(float)
+            gram += precise.T @ precise
+        return total(self._comm, gram)
+
+    def _products(self, left: Array, columns: Array) -> Array:
+        """`left`ᵀ `columns` over all ranks, in double precision."""
+        parts = (left[some].T @ columns[some] for some in blocks(len(columns), ROWS))
+        return total(self._comm, sum(parts, left[:0].T @ columns[:0]))
 
     def _whitened(self, columns: Array) -> Array:
         """In place."""
         if self._sizes.size:
-            removed = -self._shared * Whitening.removed(self._sizes)
-            add_product(columns, removed, total(self._comm, self._shared.T @ columns))
+            removed = Whitening.removed(self._sizes)[:, None] * self._products(self._shared, columns)
+            for some in blocks(len(columns), ROWS):
+                columns[some] -= self._shared[some] @ removed
         return columns
+
+
+def _multiplied(columns: Array, matrix: Array) -> Array:
+    """`columns` times a matrix that does not widen them, in their place."""
+    for some in blocks(len(columns), ROWS):
+        columns[some, : matrix.shape[1]] = columns[some] @ matrix
+    return columns[:, : matrix.shape[1]]
+
+
+def _strongest(
+    likelihood: Likelihood, sketch: Sketch, curves: Array, least: float, progress: Progress
+) -> tuple[Combinations, Array]:
+    """The combinations of the whitened numbers that are worth keeping, and their sketch in single precision.
+
+    For heat each combination within a curve is a tenth of the one before. Neighbouring sensors see much the
+    same, so that a block of curves has fewer still.
+    """
+    whitening, operator = likelihood.whitening, likelihood.observations.operator
+    count, width, _ = operator.shape
+    # A shared nuisance is pinned by combinations that the images hardly move, so those are kept too.
+    sample = whitening.shared[:: 1 + count // 50]
+    pinning = int(np.linalg.matrix_rank(sample).max()) if sample.size else 0
+    kept = min(max(ceil(sketch.model.surplus * sketch.count / OVERSAMPLING / count), 3) + pinning, width)
+    within, mixes, done = np.empty((len(curves), kept, width)), [], 0
+    columns = np.empty((len(curves) * kept, sketch.count), np.float32)
+    for batch in blocks(len(curves), sketch.batch(width)):
+        sketched = sketch(curves[batch], whitening.within[curves[batch]] @ operator[curves[batch]])
+        for block in blocks(len(sketched), BLOCK):
+            rows, shared = sketched[block].astype(float), whitening.shared[curves[batch][block]]
+            images, nuisances = rows @ rows.mT, shared @ shared.mT
+            scale = np.einsum("cii->c", images) / (np.einsum("cii->c", nuisances) + 1e-100)
+            axes = np.linalg.eigh(images + scale[:, None, None] * nuisances)[1]
+            within[batch][block] = chosen = axes[..., -kept:].mT
+            rows, shared = np.concatenate(chosen @ rows), np.concatenate(chosen @ shared)
+            if least and 2 * BLOCK * kept < sketch.count:  # Otherwise mixing costs more than it saves.
+                mixes.append(_mix(rows / np.sqrt(least), shared))
+                rows = mixes[-1] @ rows
+            columns[done : done + len(rows)], done = rows, done + len(rows)
+        progress.tick(f"  compressing: {batch.stop / len(curves):.0%}")
+    return Combinations(curves, within, mixes), columns[:done]
+
+
+def _mix(rows: Array, shared: Array) -> Array:
+    """Orthonormal combinations that hold each singular value of `rows` above 1, and 99% of each nuisance."""
+    columns = np.c_[rows, 10 * shared / (np.linalg.norm(shared, axis=0) + 1e-100)]
+    powers, axes = np.linalg.eigh(columns @ columns.T)
+    return axes[:, powers > 1].T

@@ -1,6 +1,6 @@
 """Covariances of one image that separate along the axes, so that none is ever a matrix of cells by cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.line import kronecker
+from fem_gelfand.forward.span import Span
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +34,8 @@ class Covariance:
 
     def __call__(self, values: Array) -> Array:
         """C times `values`."""
+        if not self.axes:
+            return self.envelope**2 * self.spectrum * values
         inner = self.spectrum * kronecker([q.T for q in self.axes], self.envelope * values)
         return self.envelope * kronecker(self.axes, inner)
 
@@ -40,9 +43,17 @@ class Covariance:
         """L times `values`."""
         return self.envelope * kronecker(self.axes, np.sqrt(self.spectrum) * values)
 
-    def root_transposed(self, values: Array) -> Array:
-        """Lᵀ times `values`."""
-        return np.sqrt(self.spectrum) * kronecker([q.T for q in self.axes], self.envelope * values)
+    def within(self, span: Span) -> Callable[[Array], Array]:
+        """QᵀCQ, for coordinates in a span."""
+        if np.ndim(self.envelope) or not self.axes:
+            return lambda x: span.coordinates(self(span.cells(x)))
+        into, spectrum = span.of_axes([q.T for q in self.axes]), self.envelope**2 * self.spectrum
+        return lambda x: kronecker([q.T for q in into], spectrum * kronecker(into, x))
+
+    def single(self) -> "Covariance":
+        """In single precision."""
+        axes, spectrum, envelope = self.axes, np.asarray(self.spectrum, "f4"), np.asarray(self.envelope, "f4")
+        return Covariance([q.astype("f4") for q in axes], spectrum, envelope)
 
     def diagonal(self, cells: Sequence[int]) -> Array:
         """Each cell's variance."""

@@ -46,7 +46,9 @@ def weigh_nuisances(likelihood: Likelihood, point: Point, modes: int, comm: MPI.
     data = point.difference[curves] + joined(comm, _effect(likelihood, mine, spikes))
 
     # No image much smaller than this explains the residual.
-    least = 3 * np.sqrt(max((data**2).sum(), 1) / ((columns**2).sum() * point.m[0].size + 1e-300))
+    least = 3 * np.sqrt(
+        max((data**2).sum(), 1) / (np.square(columns, dtype=float).sum() * point.m[0].size + 1e-300)
+    )
     families = [Nuisance(IMAGES, columns, 0 * curves, least_std=max(float(sizes.any()), least))]
     for family in observations.nuisances:
         if family.group is None and len(curves) < count:
@@ -59,10 +61,9 @@ def weigh_nuisances(likelihood: Likelihood, point: Point, modes: int, comm: MPI.
 
 def _effect(likelihood: Likelihood, curves: Array, m: Array) -> Array:
     """(curves, m): the model's rows times m."""
-    operator = likelihood.observations.operator
+    model, operator = likelihood.model, likelihood.observations.operator
+    coordinates = model.span.coordinates(m).ravel().astype(np.float32)
     effect = np.zeros((len(curves), operator.shape[1]))
     for some in blocks(len(curves), BLOCK):
-        effect[some] = likelihood.model.rows(curves[some], operator[curves[some]]) @ m.ravel().astype(
-            np.float32
-        )
+        effect[some] = model.rows(curves[some], operator[curves[some]]) @ coordinates
     return effect

@@ -5,7 +5,7 @@
 The noise's level s is 1 unless the data decisively show more. The excess stands for the model's own error.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
@@ -15,8 +15,8 @@ import numpy as np
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.significance import DECISIVE
 from fem_gelfand.inference.covariance import Covariance
-from fem_gelfand.inference.jacobian import Jacobian
-from fem_gelfand.runtime.parallel import total
+from fem_gelfand.inference.jacobian import BATCH, IN_CACHE, Jacobian
+from fem_gelfand.runtime.parallel import blocks, joined, share, total
 
 NEGLIGIBLE = 0.01
 """A mode with less than this share of the noise's variance teaches nothing of any cell."""
@@ -73,11 +73,8 @@ class Gaussian:
         variances: Array,
         noise: float,
     ) -> "Gaussian":
-        gram = np.zeros((jacobian.modes, jacobian.modes))
-        for image in np.flatnonzero(variances).tolist():
-            gram += variances[image] / noise**2 * jacobian.gram(image, covariances[image])
-        powers, axes = np.linalg.eigh(gram)
-        return cls(jacobian, data, covariances, variances, noise, powers.clip(0), axes)
+        spectrum = jacobian.spectrum(variances / noise**2, covariances)
+        return cls(jacobian, data, covariances, variances, noise, *spectrum)
 
     @classmethod
     def likeliest(
@@ -150,34 +147,39 @@ class Gaussian:
     def deviations(self, normal: Array) -> Array:
         """From standard normal numbers, (count, images, *cells), to draws from the posterior less its mean.
 
-        It is the symmetric square root of the ensemble filters, which needs no draws of the noise.
+        Each rank gives and gets its own, and may have none. It is the symmetric square root of the ensemble
+        filters, which needs no draws of the noise.
         """
+        jacobian, root, comm = self.jacobian, np.sqrt(1 + self.powers), self.jacobian.comm
         roots = [
             np.sqrt(v) * c.root(x)
             for v, c, x in zip(self.variances, self.covariances, normal.swapaxes(0, 1), strict=True)
         ]
-        prior, root = np.stack(roots, 1), np.sqrt(1 + self.powers)
-        return prior - self._spread((self.jacobian(prior) @ self.axes / (root * (1 + root))) @ self.axes.T)
+        prior, first = np.stack(roots, 1), comm.exscan(len(normal)) or 0
+        seen = jacobian.times(joined(comm, jacobian.span.coordinates(prior)))
+        gradients = jacobian.combined((seen @ self.axes / (root * (1 + root))) @ self.axes.T)
+        return prior - self._spread(gradients[first : first + len(normal)])
 
     def _explaining(self, data: Array) -> Array:
-        return self._spread(self.axes @ (data @ self.axes / (1 + self.powers)))
+        return self._spread(self.jacobian.combined(self.axes @ (data @ self.axes / (1 + self.powers))))
 
-    def _spread(self, weights: Array) -> Array:
-        """variance C Jᵀ weights/s²."""
-        gradients = self.jacobian.transposed(weights / self.noise**2)
-        for image, values in enumerate(np.moveaxis(gradients, weights.ndim - 1, 0)):
+    def _spread(self, coordinates: Array) -> Array:
+        """variance C/s² times the parameters that have these coordinates."""
+        gradients = self.jacobian.span.cells(coordinates / self.noise**2)
+        for image, values in enumerate(np.moveaxis(gradients, -len(self.jacobian.shape), 0)):
             values[:] = self.variances[image] * self.covariances[image](values)
         return gradients
 
     def _diagonal(self, image: int, left: Covariance, right: Covariance) -> Array:
-        """Of left Jᵀ K⁻¹ J right, where K is the covariance of the data."""
-        jacobian, felt = self.jacobian, self.powers > NEGLIGIBLE
+        """Of left Jᵀ K⁻¹ J right, where K is the covariance of the data. The ranks share K's eigenvectors."""
+        jacobian, felt, comm = self.jacobian, self.powers > NEGLIGIBLE, self.jacobian.comm
         whitening = self.axes[:, felt].T / (self.noise * np.sqrt(1 + self.powers[felt, None]))
-        diagonal, whitening = np.zeros(np.prod(jacobian.shape[1:])), whitening.astype(np.float32)
-        first = [(cells, whitening @ x) for cells, x in jacobian.slabs(image, left)]
-        second: Iterable[tuple[slice, Array]] = first
-        if right is not left:
-            second = ((cells, whitening @ x) for cells, x in jacobian.slabs(image, right))
-        for (cells, one), (_, other) in zip(first, second, strict=True):
-            diagonal[cells] = np.einsum("ij,ij->j", one, other, dtype=float)
-        return total(jacobian.comm, diagonal).reshape(jacobian.shape[1:])
+        diagonal, factors = np.zeros(jacobian.shape[1:]), [x.single() for x in dict.fromkeys((left, right))]
+        for block in blocks(len(whitening), max(BATCH // jacobian.rows.shape[1], comm.size)):
+            rows = jacobian.combined(whitening[block].astype(np.float32))[:, image]
+            rows = rows[share(len(rows), comm.rank, comm.size)]
+            for some in blocks(len(rows), max(IN_CACHE // diagonal.size, 1)):
+                cells = jacobian.span.cells(rows[some])
+                sides = [factor(cells) for factor in factors]
+                diagonal += np.einsum("i...,i...->...", sides[0], sides[-1])
+        return total(comm, diagonal)

@@ -19,6 +19,8 @@ SAMPLE, STALE = 4, 0.15
 
 Until then a step errs by about the same share, which the next one mends.
 """
+FRESH = STALE / 3
+"""Renewed rows serve until their median is expected to have changed by this share."""
 BATCH = 80_000
 """Cells of all rough solves at once: enough to hide the cost of a call, few enough to stay in the cache."""
 
@@ -35,6 +37,15 @@ class Point:
     m: Array
     residual: Array
     difference: Array
+
+
+@dataclass(frozen=True, eq=False)
+class _Linearisation:
+    """A Jacobian that was found at m, and is good up to a `_move` of `reach` from there."""
+
+    jacobian: Jacobian
+    m: Array
+    reach: float
 
 
 class Modes:
@@ -55,50 +66,69 @@ class Modes:
         )
         self._basis = leading_modes(likelihood, comm, progress, expected, size)
         self.count = self._basis.modes
-        self._first: Jacobian | None = self._basis.jacobian(progress)
-        self._norms = self._first.norms()
         self._rough_at_zero: dict[tuple[Model, int], Array] = {}
-        self._renewing = False
+        self._last: _Linearisation | None = None
+        self._at_zero: Jacobian | None = None
+        self._renewing = self._rough_fails = self._reused = False
+        self._may_reuse = True
 
     def evaluate(self, m: Array) -> Point:
         """Solve the forward problem. Raises ConvergenceError where the model cannot follow m."""
         # The strongest mode must be right to within its noise.
-        self._model.tolerance = 0.5 / max(float(self._norms[0] * np.linalg.norm(m)), 1e4)
+        self._model.tolerance = 0.5 / max(float(np.linalg.norm(self._basis.strengths * m.T)), 1e4)
         difference, self._m = self.likelihood.difference(m), m
         return Point(m, self._basis.compress(difference), difference)
 
     def linearise(self) -> Jacobian:
-        if self._first is not None and not self._m.any() and not self._renewing:
-            return self._first
+        """The last Jacobian serves again while the rate of its change says that it is still good."""
+        last, m = self._last, self._m
+        self._reused = self._may_reuse and last is not None and _move(last.m, m) < last.reach
+        if last is not None and self._reused:
+            return last.jacobian
+        before = last and (last.m, _fingerprint(last.jacobian))
+        last = self._last = None  # Its memory is needed.
         if self._model.relinearise():
-            self._first = None  # Its memory is needed.
-            return self._basis.jacobian(self._progress)
-        try:
-            return self._renewed(self._model.rough(self._m))
-        except ConvergenceError:
-            # The rough model cannot follow m. The model itself has just done so.
-            return self._renewed(self._model)
-
-    def _renewed(self, rough: Model) -> Jacobian:
-        assert self._first is not None
-        if not self._renewing:
-            change = joined(self._comm, np.linalg.norm(self._change(rough, min(SAMPLE, self.count)), axis=1))
-            self._renewing = rms(change / self._norms[:SAMPLE]) > STALE
-        if not self._renewing:
-            return self._first
-        rows = self._change(rough, self.count)
-        rows += self._first.rows
-        return Jacobian(rows, self.count, self.likelihood.shape, self._comm)
+            jacobian, reach = self._basis.jacobian(self._progress), 0.0
+        else:
+            jacobian, reach = self._from_zero()
+        if before and not reach:
+            after = _fingerprint(jacobian)
+            change = np.median(np.linalg.norm(after - before[1], axis=1) / np.linalg.norm(after, axis=1))
+            reach = FRESH * _move(before[0], m) / (change + 1e-100)
+        self._last = _Linearisation(jacobian, m, reach)
+        return jacobian
 
     def improve(self) -> bool:
-        """After a failed step: renew the Jacobian from now on. False if that is no news."""
+        """After a failed step: renew the Jacobian at each step from now on. False if that is no news."""
         news = not self._renewing and self._model.rough(self._m) is not self._model
-        self._renewing |= news
-        return news
+        self._renewing, self._may_reuse = self._renewing or news, False
+        return news or self._reused
 
     def gradients(self, weights: Array) -> Array:
         """The exact derivatives of some sums, (batch, modes), of the predicted modes."""
         return self.likelihood.adjoint(self._basis.expand(weights))
+
+    def _from_zero(self) -> tuple[Jacobian, float]:
+        """The rows at m = 0, with their change where that matters; and their `reach`, or 0 if not known."""
+        first = self._at_zero = self._at_zero or self._basis.jacobian(self._progress)
+        if not self._m.any():
+            return first, 0.0
+        if not self._rough_fails:
+            try:
+                return self._corrected(first, self._model.rough(self._m))
+            except ConvergenceError:
+                self._rough_fails = True
+        # The model itself has just followed m.
+        return self._corrected(first, self._model)
+
+    def _corrected(self, first: Jacobian, rough: Model) -> tuple[Jacobian, float]:
+        if not self._renewing:
+            lengths = joined(self._comm, np.linalg.norm(self._change(rough, min(SAMPLE, self.count)), axis=1))
+            if (change := rms(lengths / first.norms()[:SAMPLE]) + 1e-100) <= STALE:
+                return first, STALE / change - 1
+        self._renewing, rows = True, self._change(rough, self.count)
+        rows += first.rows
+        return Jacobian(rows, self.count, first.shape, self._comm, first.span), 0.0
 
     def _change(self, rough: Model, count: int) -> Array:
         """This rank's share of the first rows' change since m = 0."""
@@ -109,14 +139,27 @@ class Modes:
         return rows
 
     def _rows(self, rough: Model, m: Array, count: int) -> Array:
-        mine = share(count, self._comm.rank, self._comm.size)
-        rows = np.empty((mine.stop - mine.start, m.size), np.float32)
+        mine, span = share(count, self._comm.rank, self._comm.size), self._model.span
+        rows = np.empty((mine.stop - mine.start, len(m) * span.size), np.float32)
         rough.solve(m)
         for some in blocks(count, max(BATCH // m.size, 4)):
             modes = np.arange(count)[some]
             weights = self._basis.expand(1.0 * (modes[:, None] == np.arange(self.count)))
             gradients = rough.adjoint(self.likelihood.observations.transposed(weights))
             kept = (mine.start <= modes) & (modes < mine.stop)
-            rows[modes[kept] - mine.start] = gradients[kept]
+            rows[modes[kept] - mine.start] = span.coordinates(gradients[kept].reshape(-1, *m.shape)).reshape(
+                -1, rows.shape[1]
+            )
             self._progress.tick(f"  sensitivities: {some.stop / count:.0%}")
         return rows
+
+
+def _move(start: Array, end: Array) -> float:
+    """The greatest change of any image, as a share of its size."""
+    return max(rms(y - x) / (min(rms(x), rms(y)) or rms(y - x) or 1) for x, y in zip(start, end, strict=True))
+
+
+def _fingerprint(jacobian: Jacobian) -> Array:
+    """(modes, `SAMPLE`): the rows times fixed random vectors, which show how much they change. Collective."""
+    probes = np.random.default_rng(0).standard_normal((jacobian.rows.shape[1], SAMPLE), np.float32)
+    return joined(jacobian.comm, jacobian.rows @ probes).astype(float) + 1e-100

@@ -16,10 +16,10 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.inference.covariance import Covariance
 from fem_gelfand.inference.gauss_newton import Step
 from fem_gelfand.inference.gaussian import Gaussian
-from fem_gelfand.inference.jacobian import SLAB
+from fem_gelfand.inference.jacobian import BATCH
 from fem_gelfand.inference.priors import Prior
 from fem_gelfand.problem.image import Bounds
-from fem_gelfand.runtime.parallel import blocks
+from fem_gelfand.runtime.parallel import blocks, joined, share
 
 # ℓ is the side of the cube that holds one determined mode, where the image is. L is the prism's length.
 WINDOW, LEAST_WINDOW = 0.25, 0.35
@@ -67,10 +67,14 @@ def errors(
     biases = [gaussian.unseen(varies * blur) for blur in blurs.values()]
     # The posterior's mean is the shift that would explain what the fit left of the data.
     biases += [varies * max(SCALE, model_error) * m, gaussian.mean] if blurs else []
-    ensemble, rng = np.empty((DRAWS + len(biases), *m.shape), np.float32), np.random.default_rng(0)
+    ensemble, comm = np.empty((DRAWS + len(biases), *m.shape), np.float32), last.jacobian.comm
     ensemble[DRAWS:] = np.reshape(biases, (-1, *m.shape))
-    for some in blocks(DRAWS, max(SLAB // m.size, 4)):
-        ensemble[some] = gaussian.deviations(rng.standard_normal(ensemble[some].shape)) / np.sqrt(DRAWS)
+    for some in blocks(DRAWS, comm.size * max(BATCH // (4 * m.size), 2)):
+        seeds = range(DRAWS)[some][share(some.stop - some.start, comm.rank, comm.size)]
+        normal = np.reshape(
+            [np.random.default_rng(x).standard_normal(m.shape) for x in seeds], (-1, *m.shape)
+        )
+        ensemble[some] = joined(comm, (gaussian.deviations(normal) / np.sqrt(DRAWS)).astype(np.float32))
     variances = np.array([gaussian.variance(b) for b in range(len(m))])
     return np.sqrt(variances + sum(bias**2 for bias in biases)), ensemble
 

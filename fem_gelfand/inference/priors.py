@@ -28,7 +28,13 @@ class Penalty(Protocol):
 
 
 class Prior(ABC):
-    """A penalty R(a) as the solver uses it: through its proximal operators, on differences or on cells."""
+    """A penalty R(a) as the solver uses it: through its proximal operators, on differences or on cells.
+
+    Attributes:
+        couples_cells: Whether `prox_cells` needs the whole image.
+    """
+
+    couples_cells = False
 
     def __init__(self, sides: Array, cells: Sequence[int]) -> None:
         self.differences = Differences(sides, cells)
@@ -55,7 +61,7 @@ class Prior(ABC):
 
     def prox_cells(self, a: Array, step: float, bounds: Bounds) -> Array:
         """The same for the cells, within the bounds."""
-        return a.clip(*bounds)
+        return np.minimum(np.maximum(a, bounds[0]), bounds[1])
 
 
 class TotalVariation(Prior):
@@ -95,6 +101,8 @@ class Smooth(Prior):
 class Given(Prior):
     """A user's `Penalty`, whose a is `unit` times ours."""
 
+    couples_cells = True
+
     def __init__(self, sides: Array, cells: Sequence[int], penalty: Penalty, unit: float) -> None:
         super().__init__(sides, cells)
         self._penalty, self._unit, self._last = penalty, unit, np.zeros(cells)
@@ -123,14 +131,14 @@ class Given(Prior):
     def prox_cells(self, a: Array, step: float, bounds: Bounds) -> Array:
         from scipy.optimize import fmin_l_bfgs_b  # Slow to import, and only needed here.
 
-        scale = float(np.abs(a).max()) or 1.0
+        a, scale = a.astype(float), float(np.abs(a).max()) or 1.0
 
         def objective(flat: Array) -> tuple[float, Array]:
             x = scale * flat.reshape(a.shape)
             value, slope = ((x - a) ** 2).sum() / 2 + step * self(x), x - a + step * self._gradient(x)
             return value / scale**2, slope.ravel() / scale
 
-        limits = np.stack([np.broadcast_to(x, a.shape).ravel() for x in bounds], 1) / scale
+        limits = np.stack([np.broadcast_to(x, a.shape).ravel() for x in bounds], 1, dtype=float) / scale
         found = fmin_l_bfgs_b(objective, self._last.ravel() / scale, bounds=limits, m=5, maxiter=6)[0]
         self._last = (scale * found.reshape(a.shape)).clip(*bounds)
         return self._last

@@ -9,6 +9,8 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.forward.model import BLOCK, Model
 from fem_gelfand.runtime.parallel import blocks, total
 
+ENTRIES = 2**22
+
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
@@ -26,18 +28,25 @@ class Sketch:
     scales: Array
 
     def __call__(self, curves: Array, weights: Array) -> Array:
-        """(curves, j, k), for sums (curves, j, K) of some curves' outputs."""
-        sketch = np.zeros((*weights.shape[:2], self.count))
-        for some in blocks(len(curves), BLOCK):
-            for image, part in enumerate(self.by_image(curves[some], weights[some])):
+        """(curves, j, k), in single precision, for sums (curves, j, K) of some curves' outputs."""
+        sketch = np.empty((*weights.shape[:2], self.count), np.float32)
+        scales = (self.scales / np.sqrt(self.count)).tolist()
+        for some in blocks(len(curves), self.batch(weights.shape[1])):
+            first, *others = self.by_image(curves[some], weights[some])
+            np.multiply(first, scales[0], out=sketch[some])
+            for image, part in enumerate(others, 1):
                 # The images share the factors, and the shift keeps them uncorrelated.
-                sketch[some] += self.scales[image] / np.sqrt(self.count) * np.roll(part, image, -1)
+                sketch[some] += scales[image] * np.roll(part, image, -1)
         return sketch
+
+    def batch(self, width: int) -> int:
+        """How many curves of `width` sums to sketch at once: whole blocks, which share the work on Ω."""
+        return BLOCK * max(ENTRIES // (BLOCK * width * self.count), 1)
 
     def by_image(self, curves: Array, weights: Array) -> list[Array]:
         """Without the scales."""
         rng = np.random.default_rng(0)
-        factors = [rng.standard_normal((cells, self.count), np.float32) for cells in self.model.shape]
+        factors = [rng.standard_normal((cells, self.count), np.float32) for cells in self.model.span.shape]
         return np.split(self.model.sketch(curves, weights, factors), len(self.scales), -1)
 
 

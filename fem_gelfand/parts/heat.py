@@ -1,5 +1,7 @@
 """The parts of a heat record from an unbounded medium."""
 
+from functools import partial
+
 from mpi4py import MPI
 
 from fem_gelfand.forward.heat import HeatModel, resolution_for
@@ -9,7 +11,7 @@ from fem_gelfand.parts.parts import Parts
 from fem_gelfand.problem.image import Image
 from fem_gelfand.problem.measurements import Measurements
 from fem_gelfand.problem.observations import Observations
-from fem_gelfand.runtime.parallel import on_root
+from fem_gelfand.runtime.parallel import divided
 from fem_gelfand.traces.heat.read import read_heat
 
 
@@ -22,7 +24,7 @@ def heat_parts(
     screen: bool,
 ) -> Parts:
     """Collective."""
-    record = on_root(comm, lambda: read_heat(data, fit_amplitude, first_time, screen=screen))
+    record = read_heat(data, fit_amplitude, first_time, screen=screen, each=partial(divided, comm))
 
     def band() -> tuple[Model, Observations]:
         resolution, limit = resolution_for(record.survey, record.signal)

@@ -1,7 +1,7 @@
 """Our own communicator, work that one rank does for all, and sums over ranks."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -11,8 +11,9 @@ from mpi4py.util import pkl5
 from threadpoolctl import threadpool_limits
 
 from fem_gelfand.base.arrays import Array
-from fem_gelfand.base.errors import InputError
+from fem_gelfand.base.errors import ConvergenceError, InputError
 
+S = TypeVar("S")
 T = TypeVar("T")
 
 
@@ -67,6 +68,29 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     return received
 
 
+@contextmanager
+def together(comm: MPI.Comm, failures: type[Exception] = ConvergenceError) -> Iterator[None]:
+    """For work that the ranks do apart: if it fails on one, all raise. Collective."""
+    failure = None
+    try:
+        yield
+    except failures as error:
+        failure = error
+    for shared in comm.allgather(failure):
+        if shared is not None:
+            raise shared
+
+
+def divided(comm: MPI.Comm, work: Callable[[S], T], items: Iterable[S]) -> list[T]:
+    """`map`, with the items shared out. Every rank gets all the values, or the first exception."""
+    items = list(items)
+    if comm.size == 1:
+        return [work(item) for item in items]
+    with together(comm, Exception):
+        mine = [work(item) for item in items[share(len(items), comm.rank, comm.size)]]
+    return [value for part in comm.allgather(mine) for value in part]
+
+
 def total(comm: MPI.Comm, part: Array) -> Array:
     """The sum of an array over the ranks, on every rank."""
     if comm.size == 1:
@@ -94,16 +118,3 @@ def share(count: int, rank: int, size: int) -> slice:
 def blocks(count: int, size: int) -> Iterator[slice]:
     """`count` items, `size` at a time."""
     return (slice(first, min(first + size, count)) for first in range(0, count, size))
-
-
-def transposed_shares(comm: MPI.Comm, rows: Array, count: int) -> Array:
-    """From each rank's `share` of a matrix's `count` rows to its share of the columns."""
-    if comm.size == 1:
-        return rows
-    ranks = range(comm.size)
-    sent = [rows[:, share(rows.shape[1], rank, comm.size)] for rank in ranks]
-    heights = np.diff([count * rank // comm.size for rank in (*ranks, comm.size)])
-    columns = np.empty((count, sent[comm.rank].shape[1]), rows.dtype)
-    flat = np.concatenate([part.ravel() for part in sent])
-    comm.Alltoallv((flat, [part.size for part in sent]), (columns, heights * columns.shape[1]))
-    return columns

@@ -16,11 +16,10 @@ from scipy.special import j0, j1, kv
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import ConvergenceError, InputError
-from fem_gelfand.forward.model import together
 from fem_gelfand.problem.coefficient import Coefficient
 from fem_gelfand.problem.incident import green
 from fem_gelfand.problem.prism import grid_points
-from fem_gelfand.runtime.parallel import share, total
+from fem_gelfand.runtime.parallel import share, together, total
 from fem_gelfand.runtime.progress import Progress
 
 RADIANS = {2: 0.3, 3: 0.5}

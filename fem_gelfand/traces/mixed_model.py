@@ -21,6 +21,8 @@ ABSENT, FREE = 0.01, 1e6
 """A parameter that moves the data by these multiples of their noise is as good as absent, and as free."""
 ROUND_OFF = 1e-13
 """Of a diagonal entry. A Schur complement is a difference, whose round-off must not count as information."""
+ENTRIES = 2**21
+"""Of the design matrix, which are spread out at once."""
 
 
 @dataclass(frozen=True)
@@ -95,21 +97,26 @@ class MixedModel:
             now = better
         return Selection(now.stds, {name: now.profile(name).gain for name in names}, now)
 
-    def spread_out(self, values: Array) -> Array | sparse.csr_array:
-        """From (curves, j, a curve's shared columns) to (curves j, all shared columns)."""
+    def spread_out(self, values: Array, first: int = 0) -> Array | sparse.csr_array:
+        """From (curves from `first` on, j, a curve's shared columns) to (curves j, all shared columns)."""
         curves, rows, width = values.shape
+        places = self.places[first : first + curves]
+        if width == self.size:
+            return values.reshape(-1, width)
         if 8 * width > self.size:
             dense = np.zeros((curves, rows, self.size))
-            np.put_along_axis(dense, self.places[:, None], values, 2)
+            np.put_along_axis(dense, places[:, None], values, 2)
             return dense.reshape(-1, self.size)
-        layout = values.ravel(), self.places.repeat(rows, 0).ravel(), width * np.arange(curves * rows + 1)
+        layout = values.ravel(), places.repeat(rows, 0).ravel(), width * np.arange(curves * rows + 1)
         return sparse.csr_array(layout, (curves * rows, self.size))
 
     def gram(self, values: Array) -> Array:
         """The products of all shared columns."""
-        columns = self.spread_out(values)
-        product = columns.T @ columns
-        return product if isinstance(product, np.ndarray) else product.toarray()
+        gram, step = np.zeros((self.size, self.size)), 1 + ENTRIES // max(values[:1].size, 1)
+        for first in range(0, len(values), step):
+            columns = self.spread_out(values[first : first + step], first)
+            gram += columns.T @ columns
+        return gram
 
 
 @dataclass(frozen=True)

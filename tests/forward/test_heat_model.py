@@ -59,6 +59,7 @@ def test_rows_are_the_jacobian_at_zero(small):
     output = small.solve(np.zeros(small.shape))
     true = small.adjoint(sums_over_time(output))
     rows = small.rows(np.arange(len(output)), np.ones((len(output), 1, output.shape[1])))[:, 0]
+    rows = small.span.cells(rows.reshape(-1, *small.span.shape)).reshape(true.shape)
     assert (np.linalg.norm(rows - true, axis=1) < 0.05 * np.linalg.norm(true, axis=1)).all()
 
 

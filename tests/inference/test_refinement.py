@@ -34,10 +34,16 @@ def test_both_signs_are_recovered_without_bounds():
     assert result.converged and reference.score(true, result.axes, result.a).error < 0.5
 
 
-def test_the_steps_end_where_an_exact_jacobian_ends_them_although_the_flux_changes_sign():
+def test_the_steps_end_where_an_exact_jacobian_ends_them_although_the_flux_changes_sign(monkeypatch):
     true = shapes.truth("negative")
-    result = fg.invert(bridge.simulate(true, noise=0.01, seed=1), quiet=True)
-    assert result.converged and result.error(true) < 0.18  # 0.16 with adjoint solves for every row.
+    result = fg.invert(data := bridge.simulate(true, noise=0.01, seed=1), quiet=True)
+    # Now with adjoint solves of the model itself for every row, at every step.
+    monkeypatch.setattr("fem_gelfand.forward.heat.HeatModel.rough", lambda model, a: model)
+    monkeypatch.setattr("fem_gelfand.inference.modes.STALE", 0)
+    monkeypatch.setattr("fem_gelfand.inference.modes.FRESH", 0)
+    exact = fg.invert(data, quiet=True)
+    assert result.converged and np.linalg.norm(result.a - exact.a) < 0.02 * np.linalg.norm(exact.a)
+    assert result.error(true) < 0.21  # Other draws of the sketch give 0.17 to 0.20.
 
 
 def test_a_given_weight_is_used_and_smooths():

@@ -1,8 +1,9 @@
 """The mean of a heat record: gain · gate[response * (u0 exp z)](t - delay) + dark, with z free."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,8 @@ GAIN, DELAY, DISTANCE, DARK, DIFFUSIVITY = range(COUNT, COUNT + 5)
 source, the dark level, and ln of the true diffusivity over the stated one, which all curves share."""
 PARAMETERS = COUNT + 5
 SAMPLES_IN_CACHE = 2**16
+Map = Callable[[Callable[[Any], Any], Iterable[Any]], Iterable[Any]]
+"""`map`, or one that shares the items among ranks."""
 
 
 def lengths(offsets: Array) -> Array:
@@ -77,6 +80,7 @@ class CurveModel:
     background: float
     walls: Walls | None
     modes: TimeModes
+    each: Map = map
 
     @cached_property
     def distances(self) -> Array:
@@ -89,6 +93,12 @@ class CurveModel:
         for same in np.split(curves, np.flatnonzero(np.diff(self.sources[curves])) + 1):
             pieces = 1 + len(same) * width // SAMPLES_IN_CACHE
             yield from np.array_split(same, min(pieces, len(same)))
+
+    def by_chunks(
+        self, work: Callable[[Array], tuple[Array, ...]], curves: Array | None = None, binned: bool = True
+    ) -> list[Array]:
+        """The arrays that `work` gives for each of the `chunks`, joined along the curves."""
+        return [np.concatenate(x) for x in zip(*self.each(work, self.chunks(curves, binned)), strict=True)]
 
     def signal(self, curves: Array, x: Array) -> Array:
         """(curves, M): the mean without the dark level."""

@@ -15,7 +15,7 @@ from fem_gelfand.problem.trace_fits import Fits, TraceFits
 from fem_gelfand.traces.curves import Curves, spread
 from fem_gelfand.traces.heat import findings, start
 from fem_gelfand.traces.heat.curve_fit import CurveFit, Lost, Stated, size_of
-from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Walls, lengths
+from fem_gelfand.traces.heat.curve_model import DELAY, DIFFUSIVITY, GAIN, CurveModel, Map, Walls, lengths
 from fem_gelfand.traces.heat.findings import LARGEST_LOG
 from fem_gelfand.traces.heat.linearised import Field
 from fem_gelfand.traces.heat.record import HeatRecord, Shot, Units
@@ -43,6 +43,7 @@ def read_heat(
     exact_noise: bool = False,
     screen: bool = True,
     reference_empty: Empty | None = None,
+    each: Map = map,
 ) -> HeatRecord:
     """Fit the instrument, with z = ln(u/u0) free, to the samples from `first_time` on.
 
@@ -52,9 +53,10 @@ def read_heat(
         exact_noise: Whether the stated noise holds, whatever the record shows.
         screen: Whether to leave out the curves and samples that look broken.
         reference_empty: The `empty` of a reference that was taken in another medium.
+        each: What goes through the curves. If it shares them among ranks, the fit is collective.
     """
     data, body = unrolled(data), None if empty is None else ((reference_empty or empty, empty), empty_error)
-    options = _Options(fit_amplitude, first_time, body, exact_noise, screen)
+    options = _Options(fit_amplitude, first_time, body, exact_noise, screen, each)
     records = []
     with suppress(Lost):
         records.append(_read(data, options))
@@ -78,6 +80,7 @@ class _Options:
     body: tuple[tuple[Empty, Empty], Array | None] | None
     exact: bool
     screen: bool
+    each: Map
     rescaled: float = 1.0
 
 
@@ -136,7 +139,7 @@ def _fit(
     modes = TimeModes(duration, float(onset))
     fits: list[CurveFit] = []
     for run, wall in zip(runs[::-1], walls, strict=False):
-        model = CurveModel(recorder, pairs[:, 0], offsets, data.background / unit, wall, modes)
+        model = CurveModel(recorder, pairs[:, 0], offsets, data.background / unit, wall, modes, options.each)
         curves = Curves.read(run, pairs, rows, options.screen)
         gain = np.log(data.amplitude / curves.scale) - dim * np.log(length)
         guessed = (GAIN,) * options.free + (DIFFUSIVITY,) * (options.rescaled != 1 and not fits)
@@ -210,8 +213,7 @@ def _trace_fits(
     ages = (fit.model.recorder.since_source() - np.median(fit.x[:, DELAY])).clip(0)
     weights = fit.bins.signal[curves]
     size = size_of(weights * fit.model.z(fit.unknowns.own[curves], ages[None]), weights)
-    parts = [Field.of(fit, some).modes(modes, size) for some in fit.model.chunks(curves)]
-    coefficients, precision = (np.concatenate(x) for x in zip(*parts, strict=True))
+    coefficients, precision = fit.model.by_chunks(lambda some: Field.of(fit, some).modes(modes, size), curves)
     half, end = np.sqrt(((coefficients @ modes(modes.duration * np.array([0.5, 1])).T) ** 2).mean(0))
     points = (data.points[sensors] - data.sources[source]) / data.prism.length
     dirichlet = Fits(points, coefficients, precision)

@@ -76,8 +76,7 @@ class Weighing:
     leeway: float = 0.0
 
     def bins(self, model: CurveModel, curves: Curves, x: Array, doubt: Doubt) -> Bins:
-        parts = (self._of_some(model, curves, x, some, doubt) for some in model.chunks(binned=False))
-        return Bins(*map(np.concatenate, zip(*parts, strict=True)))
+        return Bins(*model.by_chunks(lambda some: self._of_some(model, curves, x, some, doubt), binned=False))
 
     def _of_some(
         self, model: CurveModel, curves: Curves, x: Array, some: Array, doubt: Doubt

@@ -90,29 +90,32 @@ def levels(model: CurveModel, curves: Curves, x: Array, noise: Noise) -> tuple[A
         and the ratio of the two heights.
     """
     recorder, place = model.recorder, np.arange(curves.values.shape[1])
-    own, heights, peaks = np.zeros(x.shape), np.zeros(len(x)), np.zeros(len(x), int)
     ages = (recorder.since_source() - np.median(x[:, DELAY])).clip(0)
     basis, prior = np.c_[model.modes(ages), np.ones(len(ages))], np.r_[model.modes.prior(3.0), 1e-6]
     calm = np.exp(-max(model.background, 0) * recorder.times.clip(0))
-    for c in model.chunks(binned=False):
-        y, signal = curves.values[c], model.signal(c, x)
-        peaks[c] = (signal * calm).argmax(1)
-        heights[c] = signal[np.arange(len(c)), peaks[c]]
-        early = (signal < 1e-5 * heights[c, None]) & (place < peaks[c, None])
-        dark = _dark(np.where(early, y, np.nan)[:, : peaks[c].max() + 1], y[:, -1 - len(place) // 50 :])
-        own[c, DARK], margin = dark - x[c, DARK], 8 * np.sqrt(noise.variance(dark) + noise.shot**2)[:, None]
+
+    def of_some(c: Array) -> tuple[Array, ...]:
+        y, signal, own = curves.values[c], model.signal(c, x), np.zeros(x[c].shape)
+        peaks = (signal * calm).argmax(1)
+        heights = signal[np.arange(len(c)), peaks]
+        early = (signal < 1e-5 * heights[:, None]) & (place < peaks[:, None])
+        dark = _dark(np.where(early, y, np.nan)[:, : peaks.max() + 1], y[:, -1 - len(place) // 50 :])
+        own[:, DARK], margin = dark - x[c, DARK], 8 * np.sqrt(noise.variance(dark) + noise.shot**2)[:, None]
 
         used = np.isfinite(y) & ~lone(y, margin)
         seen, expected = (recorder.sums(np.where(used, v, 0)) for v in (y - dark[:, None], signal))
         count = recorder.sums(used)
         doubt = np.sqrt(count + count**2 / early.sum(1, keepdims=True).clip(1))
-        clear = (seen > margin * doubt / 2) & (expected > ROUGH * count * heights[c, None])
+        clear = (seen > margin * doubt / 2) & (expected > ROUGH * count * heights[:, None])
         logs, weights = np.log(np.where(clear, seen / expected, 1)), clear / ROUGH_NOISE**2
         system = gram(basis, weights.T) + np.diag(prior)
-        own[c, : GAIN + 1] = np.linalg.solve(system, ((weights * logs) @ basis)[..., None])[..., 0]
+        own[:, : GAIN + 1] = np.linalg.solve(system, ((weights * logs) @ basis)[..., None])[..., 0]
         faint = clear.sum(1) < min(3, clear.shape[1])
-        own[c[faint], : GAIN + 1] = 0
-        own[c[faint], GAIN] = np.log(seen.sum(1) / expected.sum(1))[faint]
+        own[faint, : GAIN + 1] = 0
+        own[faint, GAIN] = np.log(seen.sum(1) / expected.sum(1))[faint]
+        return own, heights, peaks
+
+    own, heights, peaks = model.by_chunks(of_some, binned=False)
     found = np.isfinite(own[:, GAIN])
     own[~found, GAIN] = np.median(own[found, GAIN]) if found.any() else 0.0
     at_peak = basis[np.searchsorted(recorder.starts, peaks, "right") - 1]
