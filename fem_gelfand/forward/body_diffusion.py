@@ -12,7 +12,6 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from mpi4py import MPI
-from petsc4py import PETSc
 from scipy import sparse
 from scipy.linalg import eigh_tridiagonal
 
@@ -20,11 +19,11 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import ConvergenceError, InputError
 from fem_gelfand.equations.body import body_form
 from fem_gelfand.fem.body import Body
-from fem_gelfand.fem.direct import factorise, use_mumps
+from fem_gelfand.fem.cholesky import SparseCholesky
 from fem_gelfand.fem.forms import compiled
 from fem_gelfand.fem.quadrature import Quadrature
 from fem_gelfand.fem.sensors import Sensors
-from fem_gelfand.runtime.parallel import joined, share
+from fem_gelfand.runtime.parallel import blocks, joined, share
 
 BATCH = 32
 """Fibres whose fields are computed at once."""
@@ -91,8 +90,9 @@ class Modes:
 
 
 class Diffusion:
-    """The equation on Lagrange elements. Each rank holds the matrices, and the ranks share the fibres.
+    """The equation on Lagrange elements. Every method is collective.
 
+    Each rank holds the mesh and the matrices. The ranks share the fibres, and the factors if they are large.
     Coefficients are numbers, or values at the points of `quadrature`, of shape (cells, 1 or q).
 
     Args:
@@ -123,7 +123,7 @@ class Diffusion:
         if lumped:
             self._mass = sparse.diags_array(self._mass.sum(1), format="csr")
         self.sources, self.sensors = (Sensors(self.space, x).matrix for x in (body.sources, body.points))
-        self._solver: PETSc.KSP | None = None
+        self._lumped, self._factors = lumped, SparseCholesky(self._mass.shape[0], comm)
 
     def matrix(
         self, diffusivity: Array | float, gain: Array | float, leakage: float = 0.0
@@ -137,21 +137,13 @@ class Diffusion:
 
     def factorise(self, diffusivity: Array | float, gain: Array | float) -> None:
         """Prepare for `pulses`."""
-        self.destroy()
-        entries = self.matrix(diffusivity, gain, self._leakage) + self.window.shift * self._mass
+        shift = self.window.shift
+        entries = self.matrix(diffusivity, gain - shift * (not self._lumped), self._leakage)
+        if self._lumped:
+            entries.setdiag(entries.diagonal() + shift * self._mass.diagonal())
         if not np.isfinite(entries.data).all():
             raise ConvergenceError("The body's coefficients are too large to be followed.")
-        layout = (x.astype(PETSc.IntType) for x in (entries.indptr, entries.indices))
-        matrix = PETSc.Mat().createAIJ(entries.shape, csr=(*layout, entries.data), comm=MPI.COMM_SELF)
-        matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-        self._solver = PETSc.KSP().create(MPI.COMM_SELF)
-        self._solver.setOperators(matrix)
-        matrix.destroy()
-        use_mumps(self._solver, "cholesky")
-        factor = self._solver.pc.getFactorMatrix()
-        factor.setMumpsIcntl(7, 5)  # METIS's ordering, which is the same on every rank.
-        factorise(self._solver, "the body's matrix")
-        if factor.getMumpsInfog(12):  # The number of negative pivots.
+        if not self._factors.factorise(entries, "the body's matrix"):
             raise ConvergenceError("The field in the body grows too fast to be followed.")
 
     def pulses(self, loads: sparse.csr_array, readings: sparse.csr_array | None = None) -> Modes:
@@ -159,45 +151,42 @@ class Diffusion:
         mine = loads[share(loads.shape[0], self.comm.rank, self.comm.size)]
         rates = np.empty((mine.shape[0], self.window.steps))
         shapes = np.empty((*rates.shape, loads.shape[1] if readings is None else readings.shape[0]))
-        for start in range(0, len(rates), BATCH):
-            batch = slice(start, start + BATCH)
+        for batch in blocks(ceil(loads.shape[0] / self.comm.size), BATCH):
             rates[batch] = self._lanczos(mine[batch].toarray(), readings, shapes[batch])
         return Modes(rates, shapes)
 
     def between_fibres(self) -> tuple[Modes, bool]:
-        """The sources' fields at the sensors or, if True, the reverse, which are the same. Collective."""
+        """The sources' fields at the sensors or, if True, the reverse, which are the same."""
         swapped = self.sensors.shape[0] < self.sources.shape[0]
         loads, readings = (self.sensors, self.sources) if swapped else (self.sources, self.sensors)
         return self.pulses(loads, readings).joined(self.comm), swapped
 
     def curves(self, times: Array, background: float = 0.0) -> Array:
-        """(S, T, P), times exp(background t). Collective."""
+        """(S, T, P), times exp(background t)."""
         modes, swapped = self.between_fibres()
         return modes.at(times, background).swapaxes(0, 2 * swapped)
 
     def spectra(self, s: Array) -> Array:
-        """(S, len(s), P): the Laplace transforms of `curves`. Collective."""
+        """(S, len(s), P): the Laplace transforms of `curves`."""
         modes, swapped = self.between_fibres()
         if modes.rates.min() + s.real.min() <= 1e-9 * self.window.shift:
             raise InputError("The field in the body never dies away, so it has no spectrum. Give it a loss.")
         return modes.transformed(s).swapaxes(1, 2).swapaxes(0, 2 * swapped)
 
     def destroy(self) -> None:
-        if self._solver is not None:
-            self._solver.destroy()
-            self._solver = None
+        self._factors.destroy()
 
     def _lanczos(self, loads: Array, readings: sparse.csr_array | None, shapes: Array) -> Array:
         """Fill in the shapes and return the rates. Lost orthogonality harmlessly repeats modes."""
         alpha, beta = np.empty((2, *shapes.shape[:2]))
-        w, v = self._solve(loads), np.zeros_like(loads)
+        w, v = self._factors.solve(loads), np.zeros_like(loads)
         for k in range(shapes.shape[1]):
             weighted = np.ascontiguousarray((self._mass @ w.T).T)
             beta[:, k] = np.sqrt(np.einsum("fi,fi->f", w, weighted)) + 1e-300
             before, v = v, w / beta[:, k, None]
             weighted /= beta[:, k, None]
             shapes[:, k] = v if readings is None else (readings @ v.T).T
-            w = self._solve(weighted)
+            w = self._factors.solve(weighted)
             w -= beta[:, k, None] * before
             alpha[:, k] = np.einsum("fi,fi->f", w, weighted)
             w -= alpha[:, k, None] * v
@@ -209,14 +198,3 @@ class Diffusion:
             shapes[f] = (vectors * (off[0] * vectors[0] / values)).T @ shapes[f]
             rates[f] = 1 / values - self.window.shift
         return rates
-
-    def _solve(self, loads: Array) -> Array:
-        assert self._solver is not None
-        loads, fields = np.ascontiguousarray(loads), np.empty(loads.shape)
-        pair = [
-            PETSc.Mat().createDense(x.shape[::-1], array=x.T, comm=MPI.COMM_SELF) for x in (loads, fields)
-        ]
-        self._solver.pc.getFactorMatrix().matSolve(*pair)
-        for matrix in pair:
-            matrix.destroy()
-        return fields
