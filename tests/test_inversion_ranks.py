@@ -41,7 +41,7 @@ if name == "A2_ring":
     heat.RESOLUTIONS[2], compression.MOST = ((Resolution(4, 3, 3), 1e3),), 60
     settings = {"convexification": fg.Convexification(nodes=8), "refinement": fg.Refinement(cells=15)}
 sweeps, operator, ensembles, engine = [], box.Sweeps.operator, [], objective.gelfand.least_squares
-objective.gelfand.least_squares = lambda *arguments: ensembles.append(arguments[-1].size) or engine(*arguments)
+objective.gelfand.least_squares = lambda *given: ensembles.append(given[-1].size) or engine(*given)
 box.Sweeps.operator = lambda *arguments: sweeps.append(1) or operator(*arguments)
 result = fg.invert(data, bounds=(0, None), quiet=True, **settings)
 assert result.converged and bool(sweeps) == (name == "K3d")

@@ -4,6 +4,7 @@ from functools import reduce
 from math import prod
 
 import numpy as np
+from mpi4py import MPI
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
@@ -14,7 +15,7 @@ from fem_gelfand.forward.body_derivative import Curves, Derivative, Sensitivity
 from fem_gelfand.forward.body_plan import Medium, Plan
 from fem_gelfand.forward.body_sampling import ByFrequency, InTime, Sampling
 from fem_gelfand.forward.model import Model
-from fem_gelfand.runtime.parallel import total
+from fem_gelfand.runtime.parallel import share, total
 
 IMAGES = ("a", "diffusivity")
 TIMES_IN_AN_E_FOLD = 6
@@ -117,7 +118,7 @@ class BodyModel(BodySolver, Model):
         # Linear elements are those of a mesh whose cells are far smaller than the grid's.
         projection = GridProjection(plan.body.mesh, plan.prism, inside, DEGREE * (degree > 1), SAMPLES)
         super().__init__(plan, degree, projection, pairs, onsets, images)
-        self._gradient = "diffusivity" in images
+        self._gradient, self._own = "diffusivity" in images, share(len(pairs), plan.comm.rank, plan.comm.size)
         self._quadrature = Quadrature(plan.body.mesh, 2 * degree, projection.cells)
         self._prepare_rows()
         self.relinearise()
@@ -145,6 +146,9 @@ class BodyModel(BodySolver, Model):
             gradients.append((self._projection.coefficients.T @ moments).T.ravel())
         return np.array(gradients)
 
+    def own(self, curves: Array, comm: MPI.Comm) -> Array:
+        return curves[(self._own.start <= curves) & (curves < self._own.stop)]
+
     def rows(self, curves: Array, weights: Array) -> Array:
         rows = np.empty((*weights.shape[:2], len(self.images), prod(self.shape)), np.float32)
         for row, curve, sums in zip(rows, curves, weights, strict=True):
@@ -155,7 +159,7 @@ class BodyModel(BodySolver, Model):
 
     def relinearise(self) -> bool:
         vars(self).pop("_sensitivity", None)  # Its memory is needed.
-        self._sensitivity = Sensitivity(self._derivative(), self._readings, len(self._row_weights))
+        self._sensitivity = Sensitivity(self._derivative(), self._readings, len(self._row_weights), self._own)
         log_ratio = self._row_values @ self._both(self.m)[1]
         diffusivity = self._row_means @ self._coefficients[0][:, 0] * np.exp(log_ratio)
         factors = self._row_weights, self._row_weights * diffusivity

@@ -59,15 +59,16 @@ class Derivative:
             spread[sensors] = sums[curves]
             yield field.view(float), np.einsum("prs,ps->rs", self._sensors, spread).conj().view(float)
 
-    def fields(self, readings: sparse.csr_array) -> list[list[Array]]:
-        """For the sources and for the sensors, each fibre's (readings, all s), in single precision."""
-        single = readings.astype(np.float32)
-
-        def read(field: Array) -> Array:
-            part = _times(single, field.astype(np.complex64))
-            return np.concatenate(self._comm.allgather(part), 1) if self._comm.size > 1 else part
-
-        return [[read(field) for field in side] for side in (self._sources, self._sensors)]
+    def fields(self, readings: sparse.csr_array, curves: slice) -> list[dict[int, Array]]:
+        """For the sources and the sensors of some curves: each one's (readings, all s), in single precision."""
+        single, found = readings.astype(np.float32), list[dict[int, Array]]()
+        for side, wanted in zip((self._sources, self._sensors), self.pairs[curves].T, strict=True):
+            found.append({})
+            for fibre, field in enumerate(side):
+                whole = np.concatenate(self._comm.allgather(field.astype(np.complex64)), 1)
+                if fibre in wanted:
+                    found[-1][fibre] = _times(single, whole)
+        return found
 
     def _by_source(self) -> Iterator[tuple[Array, Array, Array]]:
         for index, field in enumerate(self._sources):
@@ -82,12 +83,16 @@ class Sensitivity:
 
     Args:
         readings: (components × points, unknowns): a field's values, and then perhaps its gradient's.
+        curves: Those that this rank will ask for.
     """
 
-    def __init__(self, derivative: Derivative, readings: sparse.csr_array, points: int) -> None:
+    def __init__(
+        self, derivative: Derivative, readings: sparse.csr_array, points: int, curves: slice
+    ) -> None:
         self._weights, self._pairs = derivative.weights, derivative.pairs
         self._fields = [
-            [x.reshape(-1, points, x.shape[1]) for x in side] for side in derivative.fields(readings)
+            {i: x.reshape(-1, points, x.shape[1]) for i, x in side.items()}
+            for side in derivative.fields(readings, curves)
         ]
 
     def __call__(self, curve: int, weights: Array) -> Array:

@@ -20,10 +20,8 @@ from fem_gelfand.inference.priors import Prior
 from fem_gelfand.inference.slab import Slab
 from fem_gelfand.problem.image import Bounds
 
-# These three set the speed of convergence, and not the solution.
-KAPPA, RELAXATION = 0.5, 1.8
-THRESHOLD = 1 / 7
-"""Of an image's size: the differences at which ρ is the curvature of the prior."""
+RELAXATION = 1.8
+"""Like a prior's `threshold` and `kappa`, it sets the speed of convergence, and not the solution."""
 ROUND, MOST_ROUNDS = 25, 60
 """Iterations between tests for convergence, and the most such tests."""
 MARGINS = (1e-12, 1e-9, 1e-6, 1e-3)
@@ -59,7 +57,7 @@ class Admm:
         self.multipliers = [
             np.zeros((len(priors), *x)) for x in (self._differences.shape, self._differences.cells)
         ]
-        self._inverse = self._differences.inverse_laplacian(KAPPA)
+        self._inverses = [self._differences.inverse_laplacian(prior.kappa) for prior in priors]
 
     def clip(self, m: Array) -> Array:
         return np.array([image.clip(*bounds) for image, bounds in zip(m, self.bounds, strict=True)])
@@ -81,13 +79,13 @@ class Admm:
         free, x = np.flatnonzero(np.isfinite(weights)).tolist(), self.clip(start)
         whole = any(self.priors[b].couples_cells for b in free)
         slab = Slab(self._differences, jacobian.span, MPI.COMM_SELF if whole else jacobian.comm)
-        inverse = np.asarray(self._inverse.spectrum)[slab.own].astype(np.float32)
+        inverses = [np.asarray(inverse.spectrum)[slab.own].astype(np.float32) for inverse in self._inverses]
         splits, softness, gram = {}, {}, np.zeros((jacobian.modes,) * 2)
         for b in free:
             multipliers = [y[b] for y in self.multipliers]
-            splits[b] = _Split(self.priors[b], self.bounds[b], slab, x[b], THRESHOLD * sizes[b], multipliers)
+            splits[b] = _Split(self.priors[b], self.bounds[b], slab, x[b], sizes[b], multipliers)
             softness[b] = float(1 / (weights[b] * splits[b].curvature))
-            gram += softness[b] * jacobian.gram(b, self._inverse)
+            gram += softness[b] * jacobian.gram(b, self._inverses[b])
         solver, held = Cholesky(gram), jacobian.span.coordinates(x).copy()
 
         def residual(guesses: dict[int, Array]) -> Array:
@@ -99,7 +97,7 @@ class Admm:
         guesses: dict[int, Array] = {}
         moves = np.zeros(held.shape, np.float32)
         for iteration in range(ROUND * MOST_ROUNDS if free else 0):
-            guesses = {b: inverse * slab.transformed(split.pull()) for b, split in splits.items()}
+            guesses = {b: inverses[b] * slab.transformed(split.pull()) for b, split in splits.items()}
             if iteration % ROUND == 0:
                 before, centres = {b: split.bounded for b, split in splits.items()}, guesses
                 force = jacobian.combined(residual(centres))
@@ -110,7 +108,7 @@ class Admm:
             relief = jacobian.combined(solver(jacobian.times(moves)).astype(np.float32))
             for b, split in splits.items():
                 pushed = forces[b] - slab.coefficients(softness[b] * relief[b])
-                split.follow(slab.image(guesses[b] + inverse * pushed))
+                split.follow(slab.image(guesses[b] + inverses[b] * pushed))
             if (iteration + 1) % ROUND == 0 and all(
                 split.doubt(before[b]) <= tolerance * sizes[b] for b, split in splits.items()
             ):
@@ -126,12 +124,13 @@ class _Split:
     Each is the proximal point of a sum: itself and its scaled multiplier.
 
     Args:
-        x, multipliers: Of the whole image; the latter in units of the `threshold`.
+        x, multipliers: Of the whole image; the latter in units of the prior's `threshold` times `size`.
     """
 
     def __init__(
-        self, prior: Prior, bounds: Bounds, slab: Slab, x: Array, threshold: float, multipliers: list[Array]
+        self, prior: Prior, bounds: Bounds, slab: Slab, x: Array, size: float, multipliers: list[Array]
     ) -> None:
+        threshold = prior.threshold * size
         self._prior, self._bounds, self._slab, self._threshold = prior, bounds, slab, threshold
         self.curvature = float(prior.curvature(x, threshold))
         low, high = (slab.part(np.broadcast_to(end, x.shape)) for end in bounds)
@@ -143,7 +142,7 @@ class _Split:
     def pull(self) -> Array:
         """H times the image that these variables ask for."""
         of_slopes = self._slab.differences.transposed(2 * self._slopes - self._slope_sums)
-        return of_slopes + KAPPA * (2 * self.bounded - self._sums)
+        return of_slopes + self._prior.kappa * (2 * self.bounded - self._sums)
 
     def follow(self, x: Array) -> None:
         """Update all, from the image's new iterate."""
@@ -151,7 +150,9 @@ class _Split:
         self._slope_sums += RELAXATION * (self._slab.differences(x) - self._slopes)
         self._slopes = self._prior.prox_differences(self._slope_sums, step)
         self._sums += RELAXATION * (x - self.bounded)
-        self.bounded = np.asarray(self._prior.prox_cells(self._sums, step / KAPPA, self._ends), np.float32)
+        self.bounded = np.asarray(
+            self._prior.prox_cells(self._sums, step / self._prior.kappa, self._ends), np.float32
+        )
 
     def doubt(self, before: Array) -> float:
         """How far the bounded copy is from an earlier one, or from the iterate. Collective."""

@@ -41,7 +41,7 @@ class Point:
 
 @dataclass(frozen=True, eq=False)
 class _Linearisation:
-    """A Jacobian that was found at m, and is good up to a `_move` of `reach` from there."""
+    """A Jacobian that was found at m, and is good for changes up to the length `reach`."""
 
     jacobian: Jacobian
     m: Array
@@ -75,14 +75,14 @@ class Modes:
     def evaluate(self, m: Array) -> Point:
         """Solve the forward problem. Raises ConvergenceError where the model cannot follow m."""
         # The strongest mode must be right to within its noise.
-        self._model.tolerance = 0.5 / max(float(np.linalg.norm(self._basis.strengths * m.T)), 1e4)
+        self._model.tolerance = 0.5 / max(self._length(m), 1e4)
         difference, self._m = self.likelihood.difference(m), m
         return Point(m, self._basis.compress(difference), difference)
 
     def linearise(self) -> Jacobian:
         """The last Jacobian serves again while the rate of its change says that it is still good."""
         last, m = self._last, self._m
-        self._reused = self._may_reuse and last is not None and _move(last.m, m) < last.reach
+        self._reused = self._may_reuse and last is not None and self._length(m - last.m) < last.reach
         if last is not None and self._reused:
             return last.jacobian
         before = last and (last.m, _fingerprint(last.jacobian))
@@ -94,7 +94,7 @@ class Modes:
         if before and not reach:
             after = _fingerprint(jacobian)
             change = np.median(np.linalg.norm(after - before[1], axis=1) / np.linalg.norm(after, axis=1))
-            reach = FRESH * _move(before[0], m) / (change + 1e-100)
+            reach = FRESH * self._length(m - before[0]) / (change + 1e-100)
         self._last = _Linearisation(jacobian, m, reach)
         return jacobian
 
@@ -107,6 +107,10 @@ class Modes:
     def gradients(self, weights: Array) -> Array:
         """The exact derivatives of some sums, (batch, modes), of the predicted modes."""
         return self.likelihood.adjoint(self._basis.expand(weights))
+
+    def _length(self, change: Array) -> float:
+        """The most by which it could move the strongest mode."""
+        return float(np.linalg.norm(self._basis.strengths * change.T))
 
     def _from_zero(self) -> tuple[Jacobian, float]:
         """The rows at m = 0, with their change where that matters; and their `reach`, or 0 if not known."""
@@ -125,7 +129,7 @@ class Modes:
         if not self._renewing:
             lengths = joined(self._comm, np.linalg.norm(self._change(rough, min(SAMPLE, self.count)), axis=1))
             if (change := rms(lengths / first.norms()[:SAMPLE]) + 1e-100) <= STALE:
-                return first, STALE / change - 1
+                return first, (STALE / change - 1) * self._length(self._m)
         self._renewing, rows = True, self._change(rough, self.count)
         rows += first.rows
         return Jacobian(rows, self.count, first.shape, self._comm, first.span), 0.0
@@ -152,11 +156,6 @@ class Modes:
             )
             self._progress.tick(f"  sensitivities: {some.stop / count:.0%}")
         return rows
-
-
-def _move(start: Array, end: Array) -> float:
-    """The greatest change of any image, as a share of its size."""
-    return max(rms(y - x) / (min(rms(x), rms(y)) or rms(y - x) or 1) for x, y in zip(start, end, strict=True))
 
 
 def _fingerprint(jacobian: Jacobian) -> Array:

@@ -32,9 +32,12 @@ class Prior(ABC):
 
     Attributes:
         couples_cells: Whether `prox_cells` needs the whole image.
+        threshold: Of an image's size: the differences at which ADMM's penalty ρ is the prior's `curvature`.
+        kappa: ADMM's penalty on the cells, over ρ.
     """
 
     couples_cells = False
+    threshold, kappa = 1 / 7, 0.5
 
     def __init__(self, sides: Array, cells: Sequence[int]) -> None:
         self.differences = Differences(sides, cells)
@@ -66,6 +69,8 @@ class Prior(ABC):
 
 class TotalVariation(Prior):
     """∫|∇a| over all space, so that a jump to the zero outside the prism counts. It keeps edges."""
+
+    threshold, kappa = 1.0, 3.0
 
     def __call__(self, a: Array) -> float:
         return float(self._area() * lengths(self.differences(a)).sum())

@@ -54,7 +54,7 @@ def equal_scales(model: Model, operator: Array, comm: MPI.Comm) -> Array:
     """Those at which all images move the data alike, by a small sketch. The first is 1. Collective."""
     if len(model.images) == 1:
         return np.ones(1)
-    curves = model.own(np.unique(np.linspace(0, len(operator) - 1, BLOCK).astype(int)), comm)
+    curves = model.own(np.unique(np.linspace(0, len(operator) - 1, BLOCK // 4).astype(int)), comm)
     squares = np.zeros(len(model.images))
     if len(curves):
         parts = Sketch(model, BLOCK, np.ones(len(model.images))).by_image(curves, operator[curves])
