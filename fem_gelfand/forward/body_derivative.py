@@ -60,7 +60,7 @@ class Derivative:
             yield field.view(float), np.einsum("prs,ps->rs", self._sensors, spread).conj().view(float)
 
     def fields(self, readings: sparse.csr_array, curves: slice) -> list[dict[int, Array]]:
-        """For the sources and the sensors of some curves: each one's (readings, all s), in single precision."""
+        """For the sources and the sensors of some curves: their (readings, all s), in single precision."""
         single, found = readings.astype(np.float32), list[dict[int, Array]]()
         for side, wanted in zip((self._sources, self._sensors), self.pairs[curves].T, strict=True):
             found.append({})
