@@ -117,7 +117,9 @@ def invert(
                 all_at_once=refinement.all_at_once,
             )
         if refine:
-            need = check_memory(len(parts.images), parts.cells, data.dirichlet.shape, comm)
+            need = check_memory(
+                len(parts.images), parts.cells, parts.nodes, data.dirichlet.shape, parts.need, comm
+            )
             progress.say(f"stage 2 will need about {need.of(1, comm.size) / GIGABYTE:.1f} GB a rank")
         store = Checkpoint(checkpoint, data, settings | parts.identity, resume, comm)
         subproblem = Admm(parts.priors(prior), parts.bounds(limits))

@@ -197,12 +197,17 @@ def outputs(comm):
     model, observations = found.bands[0]()
     z = observations.predicted(model.solve(np.stack([np.eye(12), 0.1 * np.eye(12)[::-1]])))
     gradient = model.adjoint(observations.transposed(z)[None])
+    model.relinearise()
+    own = model.own(np.arange(len(z)), comm)
+    assert len(own) < 0.6 * len(z) or comm.size == 1
+    rows = comm.allreduce(model.rows(own, observations.transposed(z)[own, None]).sum((0, 1)))
     model.destroy()
     medium = (observations.nuisances[-1].direction ** 2).sum((1, 2))
     return {
         "u": clean.dirichlet,
         "z": (z**2).sum(1),
         "gradient": gradient,
+        "rows": rows,
         "medium": medium,
         "digest": int(found.identity["body"][:8], 16),
     }
@@ -211,7 +216,8 @@ def outputs(comm):
 def test_two_ranks_agree_with_one_and_both_refuse_a_bad_body(tmp_path):
     script = f"""
 import fem_gelfand.fem, test_body_inversion as t
-comm = t.MPI.COMM_WORLD
+import fem_gelfand.fem.cholesky as cholesky
+comm, cholesky.SHARED_FROM = t.MPI.COMM_WORLD, 1000  # The ranks share the factors from degree 4 on.
 with t.pytest.raises(t.fg.InputError, match="does not exist"):
     t.fg.invert(t.empty_disc(), body="absent.geo")
 t.np.savez({str(tmp_path)!r} + f"/{{comm.rank}}", **t.outputs(comm))

@@ -5,6 +5,7 @@ from ranks import on_ranks
 SCRIPT = """
 import sys
 from dataclasses import replace
+from pathlib import Path
 import numpy as np
 from mpi4py import MPI
 import fem_gelfand as fg
@@ -43,12 +44,19 @@ if name == "A2_ring":
 sweeps, operator, ensembles, engine = [], box.Sweeps.operator, [], objective.gelfand.least_squares
 objective.gelfand.least_squares = lambda *given: ensembles.append(given[-1].size) or engine(*given)
 box.Sweeps.operator = lambda *arguments: sweeps.append(1) or operator(*arguments)
-result = fg.invert(data, bounds=(0, None), quiet=True, **settings)
+settings |= {"bounds": (0, None), "quiet": True}
+checkpoint, is_alone = Path(path).with_name("checkpoint.npz"), MPI.COMM_WORLD.size == 1
+result = fg.invert(data, checkpoint=None if is_alone else checkpoint, **settings)
+if is_alone and name == "A2_ring":
+    resumed = fg.invert(data, checkpoint=checkpoint, resume=True, **settings)
+    assert resumed.summary["refinement"]["steps"] == result.summary["refinement"]["steps"]
+    assert len(ensembles) == 1 and np.linalg.norm(resumed.a - result.a) < 0.015 * np.linalg.norm(result.a)
 assert result.converged and bool(sweeps) == (name == "K3d")
 assert max(ensembles) == (MPI.COMM_WORLD.size if name == "A2_ring" else 1)
 assert all(np.array_equal(a, result.a) for a in MPI.COMM_WORLD.allgather(result.a))
 if MPI.COMM_WORLD.rank == 0:
-    np.savez(path, a=result.a, a_convex=result.a_convex, resolution=result.resolution)
+    maps = {key: getattr(result, key) for key in ("a", "a_convex", "resolution", "a_std")}
+    np.savez(path, draw=result.samples(1), **maps)
 """
 
 
@@ -56,9 +64,9 @@ if MPI.COMM_WORLD.rank == 0:
     ("name", "several"), [("A2", 2), ("K3d", 2), ("B2", 5), ("A10_circle", 2), ("A2_ring", 2)]
 )
 def test_several_ranks_recover_what_one_does(name, several, tmp_path):
-    for ranks in (1, several):
+    for ranks in (several, 1):
         run = on_ranks(ranks, "-m", "mpi4py", "-c", SCRIPT, name, tmp_path / f"{ranks}.npz")
         assert run.returncode == 0, run.stderr
     one, many = np.load(tmp_path / "1.npz"), np.load(tmp_path / f"{several}.npz")
-    for key, most in (("a_convex", 1e-3), ("a", 2e-3), ("resolution", 2e-3)):
+    for key, most in (("a_convex", 1e-3), ("a", 2e-3), ("resolution", 2e-3), ("a_std", 1e-2), ("draw", 1e-2)):
         assert np.linalg.norm(many[key] - one[key]) < most * np.linalg.norm(one[key])

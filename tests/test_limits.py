@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import fem_gelfand as fg
-from benchmarks import reference
+from benchmarks import bodies, reference
 from fem_gelfand.problem.experiment import sensor_grid
 from fem_gelfand.runtime import memory
 
@@ -36,11 +36,18 @@ def test_too_many_sensors_are_refused_by_the_number_asked_for():
 
 def test_a_job_that_the_machine_cannot_hold_is_refused_with_cells_that_would_do(monkeypatch):
     assert 1e8 < memory.machine_bytes() < 1e14
-    monkeypatch.setattr(memory, "machine_bytes", lambda: 3.19e8)
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 3.3e8)
     data = reference.measure("A2", samples=100)
-    with pytest.raises(fg.InputError, match=r"has 0.319 GB.*ranks on \d+ such machines") as caught:
+    with pytest.raises(fg.InputError, match=r"has 0.33 GB.*ranks on \d+ such machines") as caught:
         fg.invert(data, refinement=fg.Refinement(cells=30))
     cells = int(re.search(r"--cells (\d+)", str(caught.value))[1])
     assert fg.invert(data, refinement=fg.Refinement(cells=cells), quiet=True).a.shape == (cells, cells)
     with pytest.raises(fg.InputError, match="This job needs about"):
         fg.invert(data, refinement=fg.Refinement(cells=cells + 1))
+
+
+def test_a_body_that_the_machine_cannot_hold_is_refused_before_its_first_solve(monkeypatch):
+    monkeypatch.setattr(memory, "machine_bytes", lambda: 4e8)
+    monkeypatch.setattr("fem_gelfand.forward.body_plan.Plan.diffusion", None)
+    with pytest.raises(fg.InputError, match=r"has 0.4 GB.*give a mesh of [\d,]+ cells, or run \d+ ranks"):
+        fg.invert(bodies.record("disc", "1e4", 0), body=bodies.DATA / "disc.geo")

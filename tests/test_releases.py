@@ -167,6 +167,6 @@ def test_its_checkpoints_resume_within_stage_2_and_end_where_a_fresh_run_does(tm
     # The prior's weight is chosen by another rule than in those releases.
     assert np.linalg.norm(new.a - old.a) < np.linalg.norm(new.a_std)
     if run.startswith("d6a4690"):
-        # The image of the diffusivity has replaced its random patches, and stage 1 runs in more cases.
+        # Stage 1 runs in more cases.
         lost = keys(old.summary) - keys(new.summary)
-        assert all({"uneven_diffusivity", "skipped"} & set(key) for key in lost)
+        assert all("skipped" in key for key in lost)

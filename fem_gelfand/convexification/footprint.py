@@ -3,7 +3,7 @@
 from mpi4py import MPI
 
 from fem_gelfand.problem.settings import Convexification
-from fem_gelfand.runtime.memory import LIBRARIES, Need, refusal, tightest_machine
+from fem_gelfand.runtime.memory import LIBRARIES, Need, require
 
 SHARED, EACH = 100, 130
 """In fields of one source, at 1% noise: the mesh and GMRES; and a source's matrices and low-rank factor."""
@@ -11,11 +11,8 @@ SHARED, EACH = 100, 130
 
 def check_memory(sources: int, dim: int, settings: Convexification, comm: MPI.Comm) -> None:
     """Refuse a grid that a machine cannot hold. Collective."""
-    machine = tightest_machine(comm)
 
     def need(nodes: int) -> Need:
         return Need(LIBRARIES, 8 * nodes**dim * settings.time_levels * (SHARED + EACH * sources))
 
-    fitting = (n for n in range(settings.nodes, 3, -1) if need(n).of(machine[0], comm.size) <= machine[1])
-    if (most := next(fitting, None)) != settings.nodes:
-        raise refusal(need(settings.nodes), comm.size, machine, most, "--nodes")
+    require(need, settings.nodes, range(settings.nodes, 3, -1), "ask for `--nodes {}`", comm)

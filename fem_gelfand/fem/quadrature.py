@@ -1,6 +1,7 @@
 """A quadrature rule in some cells of a mesh that one rank holds, and Lagrange functions at its points."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from functools import cached_property, reduce
 
 import basix
 import basix.ufl
@@ -10,6 +11,9 @@ from dolfinx.mesh import Mesh
 from scipy import sparse
 
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.runtime.parallel import blocks
+
+IN_CACHE = 2**17
 
 
 class Quadrature:
@@ -42,30 +46,39 @@ class Quadrature:
         basis, dofs = self._basis(space), space.dofmap.list[self.cells]
         entries = np.broadcast_to(basis[0], (1, len(dofs), *basis[0].shape))
         if gradient:
-            entries = np.r_[entries, np.einsum("cqxj,jqd->xcqd", self._inverses, basis[1:], optimize=True)]
+            entries = np.r_[entries, np.moveaxis(self._inverses @ basis[1:].swapaxes(0, 1), 2, 0)]
         columns = np.broadcast_to(dofs[:, None], entries.shape)
         layout = entries.ravel(), columns.ravel(), np.arange(0, entries.size + 1, dofs.shape[1])
         return sparse.csr_array(layout, (entries.size // dofs.shape[1], space.dofmap.index_map.size_local))
 
-    def products(self, space: fem.FunctionSpace, left: Array, right: Array, gradient: bool) -> Array:
-        """(1 or 2, C, q): Σ uv and Σ ∇u·∇v times the weights, over the columns u, v of two matrices."""
+    def products(
+        self, space: fem.FunctionSpace, pairs: Sequence[tuple[Array, Array]], gradient: bool
+    ) -> Array:
+        """(1 or 2, C, q): Σ uv and Σ ∇u·∇v times the weights, over the columns u, v of pairs of matrices."""
         basis, dofs = self._basis(space), space.dofmap.list[self.cells]
-        pieces = np.array_split(dofs, 1 + dofs.size * left.shape[1] // 2**17)  # They stay in the cache.
-        moments = np.concatenate([left[x] @ right[x].swapaxes(1, 2) for x in pieces]).reshape(len(dofs), -1)
-        sums = [moments @ np.einsum("qd,qe->deq", basis[0], basis[0]).reshape(moments.shape[1], -1)]
-        if gradient:
-            table = np.einsum("jqd,kqe->deqjk", basis[1:], basis[1:]).reshape(moments.shape[1], -1)
-            metric = self._inverses.swapaxes(2, 3) @ self._inverses
-            sums.append(np.einsum("cqjk,cqjk->cq", (moments @ table).reshape(metric.shape), metric))
-        return np.array(sums) * self.weights
+        values = np.einsum("qd,qe->deq", basis[0], basis[0]).reshape(dofs.shape[1] ** 2, -1)
+        slopes = np.einsum("jqd,kqe->deqjk", basis[1:], basis[1:]).reshape(len(values), -1)
+        sums = np.empty((1 + gradient, *self.weights.shape))
+        for some in blocks(len(dofs), 1 + IN_CACHE // (dofs.shape[1] * max(pairs[0][0].shape[1], 1))):
+            moments = reduce(np.add, (u[dofs[some]] @ v[dofs[some]].mT for u, v in pairs)).reshape(
+                -1, len(values)
+            )
+            sums[0, some] = moments @ values
+            if gradient:
+                metric = self._inverses[some].mT @ self._inverses[some]
+                terms = (moments @ slopes).reshape(*sums[1, some].shape, *metric.shape[2:])
+                sums[1, some] = np.einsum("cqjk,cqjk->cq", terms, metric)
+        return sums * self.weights
 
     @cached_property
     def _inverses(self) -> Array:
-        """(C, q, n, n): ∂X_j/∂x_i."""
+        """(C, q or 1, n, n): ∂X_j/∂x_i."""
         return np.linalg.inv(self._slopes())
 
     def _slopes(self) -> Array:
-        nodes, basis = geometry(self.mesh, self.cells, self.points)
+        """At one point only, where they are the same at all."""
+        is_affine = is_simplex(self.mesh) and self.mesh.ufl_domain().ufl_coordinate_element().degree == 1
+        nodes, basis = geometry(self.mesh, self.cells, self.points[:1] if is_affine else self.points)
         return np.einsum("iqd,cdj->cqij", basis[1:], nodes, optimize=True)
 
     def _basis(self, space: fem.FunctionSpace) -> Array:

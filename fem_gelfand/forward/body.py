@@ -1,6 +1,5 @@
 """The model of a bounded body: z = ln(u/u0) for each curve, with its derivatives by a and by ln D."""
 
-from functools import reduce
 from math import prod
 
 import numpy as np
@@ -136,15 +135,12 @@ class BodyModel(BodySolver, Model):
     def adjoint(self, weights: Array) -> Array:
         derivative, gradients, space = self._derivative(), [], self._diffusion.space
         for sums in weights:
-            products = (
-                self._quadrature.products(space, *x, self._gradient) for x in derivative.adjoint(sums)
-            )
-            densities = total(self._plan.comm, reduce(np.add, products))
+            densities = self._quadrature.products(space, list(derivative.adjoint(sums)), self._gradient)
             densities[0] *= -1
             densities[1:] *= self._diffusivity[self._projection.cells]
             moments = self._to_points.T @ densities[self._kinds].reshape(len(self.images), -1).T
             gradients.append((self._projection.coefficients.T @ moments).T.ravel())
-        return np.array(gradients)
+        return total(self._plan.comm, np.array(gradients))
 
     def own(self, curves: Array, comm: MPI.Comm) -> Array:
         return curves[(self._own.start <= curves) & (curves < self._own.stop)]

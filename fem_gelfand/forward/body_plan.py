@@ -12,6 +12,7 @@ from scipy.spatial.distance import cdist
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.errors import InputError
 from fem_gelfand.fem.body import Body, BodyLike, load_body
+from fem_gelfand.fem.quadrature import is_simplex
 from fem_gelfand.forward.body_diffusion import Diffusion, Window
 from fem_gelfand.meshing.grading import Grading
 from fem_gelfand.problem.prism import Prism
@@ -175,11 +176,15 @@ class Plan:
         medium, (D, b) = medium or self.medium, self.usual
         return (medium.diffusivity / D)[self.regions], ((medium.background - b) / self.unit)[self.regions]
 
+    @property
+    def cubes(self) -> float:
+        """As many squares or cubes would have about as many unknowns as the mesh's cells."""
+        return self.body.cell_count / (factorial(self.prism.dim) if is_simplex(self.body.mesh) else 1)
+
     def degree(self, more: int = 0, room: float = 1.0) -> int:
         """`DEGREE` + `more`, or the highest that gives no more than `room` times `UNKNOWNS`."""
-        dim, shape = self.prism.dim, self.body.mesh.topology.cell_name()
-        cubes = self.body.cell_count / (factorial(dim) if shape in ("triangle", "tetrahedron") else 1)
-        return int(np.clip((room * UNKNOWNS[dim] / cubes) ** (1 / dim), 1, DEGREE[dim] + more))
+        dim = self.prism.dim
+        return int(np.clip((room * UNKNOWNS[dim] / self.cubes) ** (1 / dim), 1, DEGREE[dim] + more))
 
     @property
     def model_degree(self) -> int:

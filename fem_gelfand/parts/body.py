@@ -14,6 +14,7 @@ from fem_gelfand.base.errors import InputError
 from fem_gelfand.fem.body import BodyLike
 from fem_gelfand.forward.body import IMAGES, BodyModel
 from fem_gelfand.forward.body_empty import Empty, empty_spectra
+from fem_gelfand.forward.body_footprint import check_memory
 from fem_gelfand.forward.body_plan import Layout, Medium, Plan
 from fem_gelfand.forward.body_sampling import InTime
 from fem_gelfand.forward.model import Model
@@ -110,6 +111,7 @@ def body_parts(
         "`leakage`, or the body and its regions",
         no_convexification="it needs an unbounded medium, and this is a body",
         body=Outline(*found.body.surface(), regions.inside),
+        need=check_memory(found),
         finish=regions.finish,
         identity={"body": found.body.digest()},
         summary={"body": summary},

@@ -15,6 +15,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.body import BodyLike
 from fem_gelfand.forward.body_derivative import Curves
 from fem_gelfand.forward.body_empty import check_joined
+from fem_gelfand.forward.body_footprint import check_memory
 from fem_gelfand.forward.body_plan import Layout, Medium, Plan, plan
 from fem_gelfand.forward.body_sampling import ByFrequency, InTime, Sampling
 from fem_gelfand.problem.measurements import Measurements
@@ -77,6 +78,7 @@ def fit_medium(
     stated, pairs = Medium.of(data), _some(layout(data).measured)
     guess, delay = on_root(comm, lambda: _order_of_magnitude(data, pairs))
     first = found = plan(body, layout(restated(data, guess)), guess, comm)
+    check_memory(first)
     comparison = _comparison(restated(data, guess), pairs, guess.diffusivity)
     widths = HELD if is_steady(data) else 1.0, float(np.mean(abs(guess.background))) + 0.1 / comparison.time
     count = len(first.body.names)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from scipy.ndimage import distance_transform_edt
 
-from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.significance import normal_limit
 from fem_gelfand.fem.sensors import locate
 from fem_gelfand.forward.body import BodyModel
@@ -89,13 +89,16 @@ class Regions:
             f"No light that was recorded reaches region {name}, so it keeps its stated medium."
             for name in np.array(list(names.values()))[self._unseen]
         ]
+        even = medium.diffusivity[self._places]
+        share = rms(np.log(_or(result.diffusivity, even) / even)[self.inside])
+        uneven = {"uneven_diffusivity": {"value": share, "spread": share, "significant": share > 0}}
         return replace(
             result,
-            diffusivity=factor * _or(result.diffusivity, medium.diffusivity[self._places]),
+            diffusivity=factor * _or(result.diffusivity, even),
             diffusivity_std=None if result.diffusivity_std is None else factor * result.diffusivity_std,
             background=found["background"][self._places],
             errors=errors,
-            summary=result.summary | {"regions": regions},
+            summary=result.summary | {"regions": regions, "instrument": instrument | uneven},
             warnings=(*result.warnings, *warnings),
         )
 

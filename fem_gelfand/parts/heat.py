@@ -25,11 +25,12 @@ def heat_parts(
 ) -> Parts:
     """Collective."""
     record = read_heat(data, fit_amplitude, first_time, screen=screen, each=partial(divided, comm))
+    resolution, limit = resolution_for(record.survey, record.signal)
 
     def band() -> tuple[Model, Observations]:
-        resolution, limit = resolution_for(record.survey, record.signal)
         clock = Clock(record.modes.duration, record.modes.onset, record.rate, resolution.steps)
         model = HeatModel(record.survey, cells, clock, resolution, comm)
         return model, record.observations(model.interpolation, limit)
 
-    return Parts(record, cells, (Image.coefficient(record.unit),), [band], "`diffusivity` or `background`")
+    images, nodes = (Image.coefficient(record.unit),), resolution.degree * resolution.elements
+    return Parts(record, cells, images, [band], "`diffusivity` or `background`", nodes=nodes)

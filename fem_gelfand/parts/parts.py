@@ -16,6 +16,7 @@ from fem_gelfand.problem.prism import Prism
 from fem_gelfand.problem.result import Outline, Reconstruction
 from fem_gelfand.problem.survey import Survey
 from fem_gelfand.problem.trace_fits import TraceFits
+from fem_gelfand.runtime.memory import Need
 
 CELLS = {2: 40, 3: 20}
 
@@ -73,6 +74,8 @@ class Parts:
         bands: They build stage 2's models and observations, in the order of fitting.
         medium: The keys of the record that describe the medium, for a warning.
         no_convexification: Why stage 1 cannot apply, where that is known without its fits.
+        nodes: Of the model along a unit length, if it sees the images through those alone.
+        need: The model's own memory, if that is much.
         first_guess: Images for stage 2 to start from, as `parameters` takes them, or none. Collective.
         model_error: From the parameters to the share of the signal that they leave beyond noise. Collective.
         finish: Adds to the result of stage 2 what only this kind of record knows.
@@ -86,6 +89,8 @@ class Parts:
     medium: str
     no_convexification: str = ""
     body: Outline | None = None
+    nodes: float = np.inf
+    need: Need = Need(0, 0)
     first_guess: Callable[[], dict[str, Array]] = dict
     model_error: Callable[[Array], float] = lambda m: 0.0
     finish: Callable[[Reconstruction], Reconstruction] = lambda result: result

@@ -40,6 +40,7 @@ def wave_parts(data: Measurements, request: Request, comm: MPI.Comm, progress: P
         bands[-1:] if request.all_at_once else bands,
         "`speed` or the pulse",
         no_convexification=record.no_stage_1,
+        nodes=HIGHEST[len(cells)] if len(names) == 1 and np.isinf(request.band[1]) else np.inf,
         finish=_suggesting_the_speed,
     )
 

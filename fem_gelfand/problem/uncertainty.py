@@ -26,9 +26,8 @@ class Errors:
     def std(self, weights: Array) -> float:
         """Of the sum of `weights` times the image."""
         cells = np.flatnonzero(weights)
-        return float(
-            np.linalg.norm(self.ensemble.reshape(len(self.ensemble), -1)[:, cells] @ weights.flat[cells])
-        )
+        factors = weights.flat[cells]
+        return float(np.linalg.norm([member.ravel()[cells] @ factors for member in self.ensemble]))
 
     def interval(self, image: Array, weights: Array, level: float) -> tuple[float, float]:
         """The central interval for that sum, cut to what the bounds allow."""

@@ -1,9 +1,12 @@
 """Whether the machines can hold a job."""
 
 import os
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -20,6 +23,9 @@ class Need:
 
     own: float
     divided: float
+
+    def __add__(self, other: "Need") -> "Need":
+        return Need(self.own + other.own, self.divided + other.divided)
 
     def of(self, some: int, ranks: int) -> float:
         """What `some` of so many `ranks` need together."""
@@ -45,18 +51,29 @@ def tightest_machine(comm: MPI.Comm) -> tuple[int, float]:
     return min(comm.allgather(mine), key=lambda machine: machine[1] / machine[0])
 
 
-def refusal(
-    need: Need, ranks: int, machine: tuple[int, float], side: int | None, flag: str = "--cells"
-) -> InputError:
-    """With the remedies: a grid's `side` for `flag`, if any would do, and more machines."""
-    here, limit = machine
-    remedies = [f"ask for `{flag} {side}`"] if side else []
-    if (room := limit - here * need.own) > 0:
-        machines = int(need.divided // room) + 1
+def require(
+    need: Callable[[Any], Need], size: Any, smaller: Iterable[int], remedy: str, comm: MPI.Comm
+) -> Need:
+    """The `need` of a job of some `size`. Collective.
+
+    Args:
+        smaller: Other sizes, falling.
+        remedy: Words that ask for one of them, with `{}` in its place.
+
+    Raises:
+        InputError: If a machine cannot hold it, with the size or the number of machines that would do.
+    """
+    (here, limit), found = tightest_machine(comm), need(size)
+    if found.of(here, comm.size) <= limit:
+        return found
+    fitting = (remedy.format(x) for x in smaller if need(x).of(here, comm.size) <= limit)
+    remedies = list(islice(fitting, 1))
+    if (room := limit - here * found.own) > 0:
+        machines = int(found.divided // room) + 1
         remedies.append(f"run {machines * here} ranks on {machines} such machines")
     else:
-        remedies.append("run fewer ranks on a machine")
-    return InputError(
-        f"This job needs about {need.of(here, ranks) / GIGABYTE:.3g} GB on a machine that has "
+        remedies.append("run fewer ranks on a machine" if here > 1 else "use a larger machine")
+    raise InputError(
+        f"This job needs about {found.of(here, comm.size) / GIGABYTE:.3g} GB on a machine that has "
         f"{limit / GIGABYTE:.3g} GB. To make it fit, {', or '.join(remedies)}."
     )

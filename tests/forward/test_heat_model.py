@@ -63,6 +63,22 @@ def test_rows_are_the_jacobian_at_zero(small):
     assert (np.linalg.norm(rows - true, axis=1) < 0.05 * np.linalg.norm(true, axis=1)).all()
 
 
+def test_the_model_sees_nothing_of_fine_cells_but_their_span(small):
+    cells = (14,) * len(small.shape)
+    fine = HeatModel(small._survey, cells, small._clock, small._resolution, SELF)
+    a = np.random.default_rng(0).uniform(0, 3, cells)
+    output, seen = fine.solve(a), fine.span.cells(fine.span.coordinates(a))
+    assert fine.span.size < a.size / 1.5 and np.linalg.norm(seen - a) > 0.2 * np.linalg.norm(a)
+    np.testing.assert_allclose(fine.solve(seen), output, atol=1e-8 * abs(output).max())
+    fine.solve(0 * a)
+    true = fine.span.coordinates(fine.adjoint(sums_over_time(output)).reshape(-1, *cells)).reshape(
+        len(output), -1
+    )
+    rows = fine.rows(np.arange(len(output)), np.ones((len(output), 1, output.shape[1])))[:, 0]
+    fine.destroy()
+    assert (np.linalg.norm(rows - true, axis=1) < 0.05 * np.linalg.norm(true, axis=1)).all()
+
+
 def test_sketch_is_the_rows_times_products(small):
     rng, curves = np.random.default_rng(3), np.array([0, 3, 4, 6])
     factors = rng.standard_normal((len(small.shape), 6, 2), np.float32)

@@ -212,6 +212,15 @@ def test_rows_follow_the_coefficient_to_a_per_cent(kind, dim, images):
         assert (errors < (0.01 if size else 1e-3) * np.linalg.norm(exact, axis=1)).all()
 
 
+def test_the_rows_of_fine_cells_are_whole_in_the_models_span():
+    model = model_of(2, cells=(40, 30))[0]
+    weights = np.random.default_rng(2).standard_normal(model.solve(np.zeros(model.shape)).shape)
+    rows = model.rows(np.arange(len(weights)), weights[:, None]).sum(0).reshape(model.span.shape)
+    exact = model.adjoint(weights[None]).reshape(model.shape)
+    assert rows.size < exact.size / 2
+    assert np.linalg.norm(model.span.cells(rows) - exact) < 1e-3 * np.linalg.norm(exact)
+
+
 def test_two_ranks_agree_with_one(tmp_path):
     script = (
         "import sys, numpy as np; from mpi4py import MPI; from forward.test_wave_model import everything;"

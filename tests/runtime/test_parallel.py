@@ -36,6 +36,26 @@ def test_what_is_no_communicator_is_refused(comm, words):
         pass
 
 
+def test_shared_work_gives_every_rank_all_values_or_the_one_failure_and_an_ensemble_needs_whole_meshes():
+    code = """
+import fem_gelfand.fem, pytest, dolfinx
+from mpi4py import MPI
+from fem_gelfand.carleman.checks import check_ensemble
+from fem_gelfand.runtime.parallel import divided
+comm, seen = MPI.COMM_WORLD, []
+assert divided(comm, lambda x: seen.append(x) or x**2, range(3)) == [0, 1, 4] and len(seen) == 1 + comm.rank
+with pytest.raises(ZeroDivisionError):
+    divided(comm, lambda x: 1 / x, [1, 0])
+for holders, cells in (comm, 4), (MPI.COMM_SELF, 4 + comm.rank):
+    space = dolfinx.fem.functionspace(dolfinx.mesh.create_unit_square(holders, cells, 4), ("P", 1))
+    for coefficient, words in (None, "one `coefficient`"), (object(), "whole of the same mesh"):
+        with pytest.raises(ValueError, match=words):
+            check_ensemble(comm, space, coefficient)
+"""
+    run = on_ranks(2, "-m", "mpi4py", "-c", code, timeout=120)
+    assert run.returncode == 0, run.stderr
+
+
 def test_a_receive_that_the_caller_has_posted_takes_none_of_our_messages(tmp_path):
     code = f"""
 from mpi4py import MPI
