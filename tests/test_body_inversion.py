@@ -200,7 +200,7 @@ def outputs(comm):
     model.relinearise()
     own = model.own(np.arange(len(z)), comm)
     assert len(own) < 0.6 * len(z) or comm.size == 1
-    rows = comm.allreduce(model.rows(own, observations.transposed(z)[own, None]).sum((0, 1)))
+    rows = comm.allreduce(model.rows(own, observations.transposed(z)[own, None]).sum((0, 1), float))
     model.destroy()
     medium = (observations.nuisances[-1].direction ** 2).sum((1, 2))
     return {

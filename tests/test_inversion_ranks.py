@@ -18,7 +18,8 @@ from fem_gelfand.inference import compression, sketch, slab
 name, path = sys.argv[1:]
 # A far start, which a coarse grid brings home first.
 stage.COARSE_NODES[2] = 8
-slab.FEWEST = 1  # The ranks share even these small images.
+if name in ("K3d", "A2_ring"):
+    slab.FEWEST = 1  # The ranks share even these small images.
 settings = {"convexification": fg.Convexification(nodes=12), "start": "random", "seed": 1}
 if name == "K3d":
     # Small, but through the code that large grids take.

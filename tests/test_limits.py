@@ -49,5 +49,5 @@ def test_a_job_that_the_machine_cannot_hold_is_refused_with_cells_that_would_do(
 def test_a_body_that_the_machine_cannot_hold_is_refused_before_its_first_solve(monkeypatch):
     monkeypatch.setattr(memory, "machine_bytes", lambda: 4e8)
     monkeypatch.setattr("fem_gelfand.forward.body_plan.Plan.diffusion", None)
-    with pytest.raises(fg.InputError, match=r"has 0.4 GB.*give a mesh of [\d,]+ cells, or run \d+ ranks"):
+    with pytest.raises(fg.InputError, match=r"has 0.4 GB.*give a mesh of [\d,]+ cells, or use a larger"):
         fg.invert(bodies.record("disc", "1e4", 0), body=bodies.DATA / "disc.geo")

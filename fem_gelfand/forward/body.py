@@ -119,6 +119,7 @@ class BodyModel(BodySolver, Model):
         super().__init__(plan, degree, projection, pairs, onsets, images)
         self._gradient, self._own = "diffusivity" in images, share(len(pairs), plan.comm.rank, plan.comm.size)
         self._quadrature = Quadrature(plan.body.mesh, 2 * degree, projection.cells)
+        self._linearised: Array | None = None
         self._prepare_rows()
         self.relinearise()
 
@@ -154,6 +155,9 @@ class BodyModel(BodySolver, Model):
         return rows.reshape(*weights.shape[:2], -1)
 
     def relinearise(self) -> bool:
+        if self._linearised is self.m:
+            return True
+        self._linearised = self.m
         vars(self).pop("_sensitivity", None)  # Its memory is needed.
         self._sensitivity = Sensitivity(self._derivative(), self._readings, len(self._row_weights), self._own)
         log_ratio = self._row_values @ self._both(self.m)[1]

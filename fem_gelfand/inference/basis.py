@@ -52,7 +52,7 @@ class Combinations:
 
     @cached_property
     def _mixing(self) -> sparse.csr_array:
-        return sparse.csr_array(sparse.block_diag(self.mixes))
+        return sparse.block_diag([sparse.coo_array(mix) for mix in self.mixes], "csr")
 
 
 class Basis:

@@ -77,7 +77,7 @@ class Diagnosis:
             f"{rms(nuisance.centre + self.corrections[nuisance.name]):.2g}"
         )
         is_noise = modes <= PRIOR_BIAS * chdtri(count, FALSE_ALARMS) / count and samples <= STATED_NOISE
-        share = np.linalg.norm(self._last.point.residual) / np.linalg.norm(self._last.gaussian.data)
+        share = np.linalg.norm(self._last.point.residual) / (np.linalg.norm(self._last.gaussian.data) or 1)
         bounds_bind = pinned and self.fit["noise_level"] ** 2 < modes / 2
         # Within bounds, constant cells cannot mimic an edge that cuts them, and miss by their relative size².
         cells = self._last.point.m[0]

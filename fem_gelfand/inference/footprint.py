@@ -10,6 +10,8 @@ from fem_gelfand.runtime.memory import LIBRARIES, Need, require
 
 USUAL_MODES = {2: 300, 3: 1000}
 """By dimension, at 1% noise. Their true number is known only after the compression."""
+A_CURVE = 5
+"""Modes, at most about."""
 VECTORS, MATRICES = 80, 20
 """In double precision: of the parameters, and of modes by modes."""
 
@@ -26,8 +28,9 @@ def check_memory(
         record: The shape of the samples, (..., times, sensors).
         model: What the model itself takes, if that is much.
     """
-    dim, modes, samples = len(cells), USUAL_MODES[len(cells)], prod(record)
-    sketch = modes * max(Model.surplus * modes, 3 * samples / record[-2])
+    dim, samples, curves = len(cells), prod(record), prod(record) // record[-2]
+    modes = min(USUAL_MODES[dim], A_CURVE * curves)
+    sketch = modes * max(Model.surplus * modes, 3 * curves)
 
     def need(side: float) -> Need:
         return model + Need(

@@ -99,10 +99,12 @@ class Modes:
         return jacobian
 
     def improve(self) -> bool:
-        """After a failed step: renew the Jacobian at each step from now on. False if that is no news."""
-        news = not self._renewing and self._model.rough(self._m) is not self._model
-        self._renewing, self._may_reuse = self._renewing or news, False
-        return news or self._reused
+        """After a poor step: keep the Jacobian nearer to the truth from now on. False if it cannot be."""
+        if not self._renewing and self._model.rough(self._m) is not self._model:
+            self._renewing, self._last = True, None
+            return True
+        self._may_reuse &= not self._reused
+        return self._reused
 
     def gradients(self, weights: Array) -> Array:
         """The exact derivatives of some sums, (batch, modes), of the predicted modes."""

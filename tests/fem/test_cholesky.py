@@ -11,7 +11,7 @@ from fem_gelfand.fem import cholesky
 def solves_one_matrix_after_another(comm):
     """The first rank has three loads, and the others have none."""
     factors, loads = cholesky.SparseCholesky(41, comm), np.random.default_rng(0).normal(size=(3, 41))
-    for diagonal in 2.5, 1.0, 4.0:
+    for diagonal in 2.5, 0.9, 4.0:
         matrix = sparse.diags_array([-1.0, diagonal, -1.0], offsets=[-1, 0, 1], shape=(41, 41), format="csr")
         assert factors.factorise(matrix, "a test") == (diagonal > 2)
         if diagonal > 2:

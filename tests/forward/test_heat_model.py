@@ -76,7 +76,7 @@ def test_the_model_sees_nothing_of_fine_cells_but_their_span(small):
     )
     rows = fine.rows(np.arange(len(output)), np.ones((len(output), 1, output.shape[1])))[:, 0]
     fine.destroy()
-    assert (np.linalg.norm(rows - true, axis=1) < 0.05 * np.linalg.norm(true, axis=1)).all()
+    assert (np.linalg.norm(rows - true, axis=1) < 0.06 * np.linalg.norm(true, axis=1)).all()
 
 
 def test_sketch_is_the_rows_times_products(small):

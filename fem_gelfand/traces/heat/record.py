@@ -100,19 +100,21 @@ class HeatRecord:
 
         spanned = [GAIN, DELAY, DISTANCE] + [DARK] * self._may_have_dark()
         least = self._model_error(limit)
-        data, operator, directions, scatter, samples = [], [], [], 0.0, 0
-        for part in self._parts():
+
+        def projected(some: Array | Slopes) -> tuple[Any, ...]:
+            part = some if isinstance(some, Linearised) else Field.of(self.fit, some)
             rows, left = part.projection(spanned, least)
             of_z, of_slope = rows @ part.of_z(read), part.of_slope(read)
             if self.survey.slopes.any():
                 of_z = np.concatenate([of_z, 0 * of_z if of_slope is None else rows @ of_slope], 2)
             growth = part.of_z(lambda times: times[:, None])
-            data.append((rows @ part.data[..., None])[..., 0])
-            operator.append(of_z)
-            directions.append(rows @ np.concatenate([part.jacobian, growth], 2))
-            scatter, samples = scatter + part.scatter + left, samples + part.samples
+            data, directions = rows @ part.data[..., None], rows @ np.concatenate([part.jacobian, growth], 2)
+            return data[..., 0], of_z, directions, part.scatter + left, part.samples
+
+        parts = self.fit.model.each(projected, self._parts())
+        data, operator, directions, scatter, samples = zip(*parts, strict=True)
         numbers, terms = self._terms(np.concatenate(data), np.concatenate(directions))
-        return Observations(numbers, np.concatenate(operator), terms, scatter, max(samples, 1))
+        return Observations(numbers, np.concatenate(operator), terms, sum(scatter), max(sum(samples), 1))
 
     def _model_error(self, limit: float) -> Array:
         """(bins,): the deviation of z in each bin at which the whole record's signal is `limit`."""
@@ -122,10 +124,10 @@ class HeatRecord:
         shares = recorder.widths / len(recorder.times)
         return rms(z) * np.sqrt(len(self.survey.pairs) / shares) / limit
 
-    def _parts(self) -> Iterator[Linearised]:
-        """In the order of `survey.pairs`."""
+    def _parts(self) -> Iterator[Array | Slopes]:
+        """Chunks of the field's curves, and the Neumann curves, in the order of `survey.pairs`."""
         for shot in self.shots:
-            yield from (Field.of(self.fit, some) for some in self.fit.model.chunks(shot.curves))
+            yield from self.fit.model.chunks(shot.curves)
             if shot.slopes is not None:
                 yield shot.slopes
 
