@@ -3,23 +3,15 @@
 python -m benchmarks.bodies discs
 python -m benchmarks.bodies race              # needs redbirdpy and iso2mesh on PYTHONPATH
 python -m benchmarks.bodies phantom [CLONE]   # of github.com/andreafarina/SOLUS
-python -m benchmarks.bodies size
 """
 
 import argparse
-import resource
 import time
-from concurrent.futures import ProcessPoolExecutor
 from dataclasses import replace
-from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
-
-# isort: split
-from dolfinx import mesh
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle, Rectangle
 from scipy import ndimage
@@ -218,50 +210,12 @@ def draw(result: fg.Result, centre: Array) -> None:
     figure.savefig(DOCS / "images" / "body_solus.png", dpi=100)
 
 
-def block(divisions: int) -> mesh.Mesh:
-    """40 × 40 × 20 mm, in 3 divisions³ tetrahedra."""
-    return mesh.create_box(
-        MPI.COMM_SELF, [[-20, -20, 0], [20, 20, 20]], [divisions, divisions, divisions // 2]
-    )
-
-
-def ball() -> fg.Coefficient:
-    """An absorber of radius 5 in the block, between four sources and four sensors."""
-    tissue, x = fg.Optics(0.01, 1.0), np.arange(-19.5, 20)
-    a = tissue.coefficient_of(0.025) * (
-        (x[:, None, None] - 2) ** 2 + x[:, None] ** 2 + (x[20:] - 10) ** 2 < 25
-    )
-    square = np.array([(i, j, 0.0) for i in (-8, 8) for j in (-8, 8)])
-    fibres = tissue.sources(square, np.array([0, 0, 1])), square + [0, 0, 20]
-    return fg.Coefficient(a, np.array([-20, -20, 0]), np.array([20, 20, 20]), *fibres, **tissue.medium())
-
-
-def on_block(data: fg.Measurements, divisions: int) -> tuple[Any, ...]:
-    start = time.process_time()
-    result = fg.invert(data, body=block(divisions))
-    seconds, gigabytes = time.process_time() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    body, steps = result.summary["body"], result.summary["refinement"]["steps"]
-    found = f"{result.error(ball()):.2f}", len(result.warnings)
-    return f"{body['cells']:,}", body["degree"], steps, f"{seconds:.0f} s", f"{gigabytes:.1f} GB", *found
-
-
-def size() -> Rows:
-    instrument = fg.Instrument(counts=1e5, reference=True)
-    data = fg.simulate(ball(), body=block(10), times=0.02 * np.arange(1, 101), instrument=instrument)
-    yield "Tetrahedra", "Degree", "Steps", "CPU time", "Peak memory", "Error of a", "Warnings"
-    for divisions in 26, 56:
-        with ProcessPoolExecutor(1, get_context("spawn")) as process:
-            yield process.submit(on_block, data, divisions).result()
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("table", choices=["discs", "race", "phantom", "size"])
+    parser.add_argument("table", choices=["discs", "race", "phantom"])
     parser.add_argument("clone", type=Path, nargs="?", default="SOLUS")
     args, rows = parser.parse_args(), []
-    for row in {"discs": discs, "race": race, "phantom": lambda: phantom(args.clone), "size": size}[
-        args.table
-    ]():
+    for row in {"discs": discs, "race": race, "phantom": lambda: phantom(args.clone)}[args.table]():
         rows.append(row)
         print(*row, sep="\t", flush=True)
     publish(DOCS / "accuracy.md", f"body-{args.table}", markdown(*rows))

@@ -20,7 +20,8 @@ INTRODUCTION = """# Performance
 
 Inversions are `fem-gelfand invert --min 0` on the [reference data](accuracy.md) at 1% noise, with one thread
 a rank. Times are those of the whole command, with the forms already compiled. Memory is the largest rank's
-peak resident size. Every ratio comes from one run."""
+peak resident size. Every ratio comes from one run, on a shared machine whose speed drifts by tens of per
+cent. The rows of [SOLUS](accuracy.md#a-laboratory-phantom) need `--solus CLONE`."""
 
 
 def machine() -> str:
@@ -43,12 +44,13 @@ def main() -> int:
     parser.add_argument("sections", nargs="*", help=f"default: all of {', '.join(SECTIONS)}")
     parser.add_argument("--small", action="store_true", help="only see that the jobs run; write no page")
     parser.add_argument("--peer", type=Path, default=ROOT / "build" / "peer", help="for dolfinx-adjoint")
+    parser.add_argument("--solus", type=Path, metavar="CLONE", help="of github.com/andreafarina/SOLUS")
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"no section is named {', '.join(unknown)}; choose from {', '.join(SECTIONS)}")
     failed = []
     with tempfile.TemporaryDirectory() as folder:
-        bench = Bench(Path(folder), arguments.peer.resolve(), arguments.small)
+        bench = Bench(Path(folder), arguments.peer.resolve(), arguments.small, arguments.solus)
         for name in arguments.sections or SECTIONS:
             try:
                 text = SECTIONS[name](bench)

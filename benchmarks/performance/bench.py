@@ -13,9 +13,14 @@ from typing import Any
 import numpy as np
 
 from benchmarks import instruments, reference
+from demos import body_solus
 from fem_gelfand.base.arrays import Array
+from fem_gelfand.problem.measurements import Measurements
 
 DISC = reference.ROOT / "benchmarks" / "data" / "disc.geo"
+SOLUS = "SOLUS 1251"
+YIELDING = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMPI_MCA_mpi_yield_when_idle": "1"}
+"""For more ranks than cores: one that waits gives up its core, under MPICH and under Open MPI."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,10 +44,11 @@ class Bench:
     Attributes:
         small: Shrink every job, only to see that it runs.
         peer: Where dolfinx-adjoint is, or is to be, installed.
+        clone: Of SOLUS's records, for the case of that name; or None.
     """
 
-    def __init__(self, folder: Path, peer: Path, small: bool) -> None:
-        self.folder, self.peer, self.small = folder, peer, small
+    def __init__(self, folder: Path, peer: Path, small: bool, clone: Path | None = None) -> None:
+        self.folder, self.peer, self.small, self.clone = folder, peer, small, clone
         self._done: dict[tuple[Any, ...], Inversion] = {}
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
         self._environment = os.environ | threads
@@ -77,7 +83,7 @@ class Bench:
         """Invert a reference case at 1% noise with `--min 0`. Each is measured once a run."""
         key = (case, flags, ranks)
         if key not in self._done:
-            words, solid = self.words(case), reference.truth(case).a.ndim == 3
+            words, solid = self.words(case), case == SOLUS or reference.truth(case).a.ndim == 3
             # Short runs scatter more, so their median counts.
             repeats = 1 if solid or self.small or ranks > 1 else 3
             if solid and not self._done and not self._forms():
@@ -89,9 +95,16 @@ class Bench:
     def words(self, case: str) -> list[str]:
         """The arguments of `fem-gelfand` for a case."""
         if not (file := self.folder / f"{case}.npz").exists():
-            (instruments.record(case, "photons") if case == "disc" else reference.measure(case)).save(file)
-        known = ["--body", str(DISC)] if case == "disc" else ["--min", "0"]
+            self._record(case).save(file)
+        body = {"disc": DISC, SOLUS: body_solus.BODY}.get(case)
+        known = ["--body", str(body)] if body else ["--min", "0"]
         return ["invert", str(file), "-o", str(self.folder / "out"), *known]
+
+    def _record(self, case: str) -> Measurements:
+        if case == SOLUS:
+            assert self.clone is not None
+            return body_solus.record(self.clone, 1251)
+        return instruments.record(case, "photons") if case == "disc" else reference.measure(case)
 
     def _launched(self, words: list[str], ranks: int) -> list[str]:
         launcher = shutil.which("mpirun", path=Path(sys.executable).parent) or "mpirun"
@@ -99,6 +112,8 @@ class Bench:
 
     def _run(self, command: list[str], tree: Path) -> str:
         environment = self._environment | {"PYTHONPATH": str(tree)}
+        if command[1] == "-n" and int(command[2]) > len(os.sched_getaffinity(0)):
+            environment |= YIELDING
         run = subprocess.run(command, cwd=tree, env=environment, capture_output=True, text=True)
         if run.returncode:
             raise RuntimeError(
@@ -115,9 +130,8 @@ class Bench:
         return self._read(case, {"wall": 0.0, "cpu": 0.0, "megabytes": 0.0}).error
 
     def _read(self, case: str, run: dict[str, Any]) -> Inversion:
-        truth, out = reference.truth(case), self.folder / "out"
-        with np.load(out / "result.npz") as result:
-            axes, a = tuple(result[f"x{i + 1}"] for i in range(truth.a.ndim)), result["a"]
+        with np.load((out := self.folder / "out") / "result.npz") as result:
+            axes, a = tuple(result[f"x{i + 1}"] for i in range(result["a"].ndim)), result["a"]
         summary = json.loads((out / "summary.json").read_text())
-        error = reference.score(truth, axes, a).error
+        error = np.nan if case == SOLUS else reference.score(reference.truth(case), axes, a).error
         return Inversion(run["wall"], run["cpu"], run["megabytes"], error, a, summary)

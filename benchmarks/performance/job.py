@@ -31,6 +31,13 @@ def lbfgs(**arguments: Any) -> dict[str, Any]:
     return race(**arguments)
 
 
+def block(file: str, divisions: int | None = None) -> dict[str, Any]:
+    """Simulate the record, or invert it on a mesh."""
+    from benchmarks.performance.block import invert, simulate
+
+    return simulate(file) if divisions is None else invert(file, divisions)
+
+
 def forward(case: str) -> dict[str, Any]:
     """`simulate` against the reference traces."""
     import numpy as np
@@ -53,7 +60,7 @@ def peer(folder: str, **arguments: Any) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    jobs = {job.__name__: job for job in (command, lbfgs, forward, peer)}
+    jobs = {job.__name__: job for job in (command, lbfgs, block, forward, peer)}
     report = jobs[sys.argv[1]](**json.loads(sys.argv[2]))  # type: ignore[operator]
     report["megabytes"] = MPI.COMM_WORLD.allreduce(megabytes("VmHWM"), MPI.MAX)
     report["cpu"] = MPI.COMM_WORLD.allreduce(time.process_time())

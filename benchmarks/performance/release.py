@@ -7,10 +7,10 @@ from statistics import median
 
 from benchmarks import reference
 from benchmarks.pages import markdown
-from benchmarks.performance.bench import Bench
+from benchmarks.performance.bench import SOLUS, Bench
 
 COMMIT = "d6a4690"
-JOBS = (("A2", 1, 3), ("A2_wave", 1, 3), ("A2_ring", 1, 1), ("disc", 1, 1), ("K3d", 1, 1), ("K3d_ring", 1, 1))
+JOBS = (("A2", 1, 7), ("A2_wave", 1, 5), ("A2_ring", 1, 3), ("disc", 1, 1), ("K3d", 1, 1), ("K3d_ring", 1, 1))
 """The case, its ranks, and how many pairs of runs."""
 
 
@@ -38,6 +38,8 @@ def release(bench: Bench) -> str:
         for case, *how in JOBS[: 1 if bench.small else None]
     ]
     if not bench.small:
+        if bench.clone:
+            rows.append(row(SOLUS, ["-m", "fem_gelfand", *bench.words(SOLUS)], 1, 1, None))
         rows.append(row("The 3-D demo", ["demos/letter_K_3d.py"], 2, 1, None))
     head = ["Whole command", "Ranks", "Pairs", COMMIT, "Now", "Ratio", f"Error, {COMMIT}", "Error, now"]
     return markdown(head, *rows) + "\n\nToday's times include the error bars."

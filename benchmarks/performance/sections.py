@@ -5,7 +5,7 @@ import sys
 from collections.abc import Callable
 
 from benchmarks.pages import markdown as table
-from benchmarks.performance.bench import Bench
+from benchmarks.performance.bench import SOLUS, Bench
 from benchmarks.performance.release import release
 from benchmarks.performance.wave_peer import race
 
@@ -13,7 +13,7 @@ PATIENCE = 20
 """A peer is stopped at this many times our time."""
 MARGIN = 1.01
 """A peer has reached our error once it is within this factor."""
-LARGE = {"`K3d_ring`": ["K3d_ring"]}
+LARGE = {"`K3d_ring`": ["K3d_ring"], "`K3d`, `--cells 48`": ["K3d", "--cells", "48"]}
 PEER = (
     "dolfinx-adjoint==0.4.0 fenicsx-compat==0.4.0 pyadjoint-ad==2026.10.0 checkpoint_schedules==1.0.4 "
     "h5py==3.16.0 sympy==1.14.0 mpmath==1.4.1"
@@ -92,8 +92,8 @@ after {PATIENCE} times our time. That favours it: its error can touch ours far f
 
 def ranks(bench: Bench) -> str:
     """Ranks"""
-    rows = []
-    for name, words in {"`A2`": ["A2"]}.items() if bench.small else LARGE.items():
+    rows, large = [], LARGE | ({SOLUS: [SOLUS]} if bench.clone else {})
+    for name, words in {"`A2`": ["A2"]}.items() if bench.small else large.items():
         one, two, four = (bench.invert(*words, ranks=count) for count in (1, 2, 4))
         shares = ", ".join(f"{run.megabytes / one.megabytes:.2f}" for run in (two, four))
         distance = max(run.distance(one) for run in (two, four))
@@ -102,16 +102,16 @@ def ranks(bench: Bench) -> str:
     head = ["Case", "One rank", "Speed of two", "Memory of two, and four", "Relative difference of a"]
     return f"""{table(head, *rows)}
 
-The ranks divide the sources, the curves, the Jacobian and its sketch. Each holds the record, the images
-and the error bars' draws, and repeats the factorisations of modes by modes.
-Nothing has run on more than four ranks, or one machine."""
+The four ranks share two cores. Nothing has run on more ranks, or on more than one machine.
+[Architecture](architecture.md#ranks) says what the ranks divide. What each of them holds or repeats sets a
+floor: the libraries and the record, the error bars' draws, and the factorisations of modes by modes."""
 
 
 def cells(bench: Bench) -> str:
     """Finer cells"""
     case, counts = ("A2", (10, 20)) if bench.small else ("K3d", (48, 96))
     coarse, fine = runs = [bench.invert(case, "--cells", str(count)) for count in counts]
-    return table(
+    figures = table(
         [f"`{case}`, one rank", "CPU time", "Peak memory", "Error"],
         *(
             [f"`--cells {count}`", _s(run.cpu), _mb(run.megabytes), f"{run.error:.3f}"]
@@ -119,6 +119,27 @@ def cells(bench: Bench) -> str:
         ),
         ["Ratio", f"{fine.cpu / coarse.cpu:.1f}", f"{fine.megabytes / coarse.megabytes:.1f}", ""],
     )
+    return f"""{figures}
+
+The heat model's own mesh follows the noise, and not the cells. So finer cells give smoother outlines, and
+no more information."""
+
+
+def bodies(bench: Bench) -> str:
+    """Larger bodies"""
+    bench.job("block", file=(file := str(bench.folder / "block.npz")))
+    jobs = [(4, 1)] if bench.small else [(26, 1), (56, 1), (56, 2)]
+    rows = []
+    for divisions, count in jobs:
+        run = bench.job("block", count, file=file, divisions=divisions)
+        found = f"{run['error']:.2f}" + "†" * bool(run["warnings"])
+        rows.append(
+            [f"{run['cells']:,}", run["degree"], count, _s(run["wall"]), _mb(run["megabytes"]), found]
+        )
+    return f"""{table(["Tetrahedra", "Degree", "Ranks", "Time", "Peak memory", "Error"], *rows)}
+
+A ball in a block, with four sources, four sensors and a reference, on uniform meshes. The larger mesh costs
+little more because its elements are linear."""
 
 
 def forward(bench: Bench) -> str:
@@ -135,5 +156,5 @@ On the gmsh ball, on one rank, against the reference traces. All sources share o
 
 
 SECTIONS: dict[str, Callable[[Bench], str]] = {
-    section.__name__: section for section in (release, ranks, cells, peer, devito, lbfgs, forward)
+    section.__name__: section for section in (release, ranks, cells, bodies, peer, devito, lbfgs, forward)
 }

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from dolfinx import fem
 from mpi4py import MPI
-from scipy.interpolate import interpn
+from scipy.ndimage import map_coordinates
 
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.carleman.nodes import coordinates, lumped_mass
@@ -48,7 +48,11 @@ def on_prism(
     surface, fixed = Surface(prism, cells), np.flatnonzero(prism.distance(x) > -ON_PRISM)
     cubic, linear = surface.interpolation(x[fixed]), surface.interpolation(x[fixed], degree=1)
 
-    start = np.array([interpn(surface.axes, coons(b), x.clip(0, prism.upper)) for b in boundaries])
+    places = (x / prism.sides * cells).T
+    patches = (np.moveaxis(coons(b), -1, 0) for b in boundaries)
+    start = np.array(
+        [np.stack([map_coordinates(z, places, order=1, mode="nearest") for z in p], 1) for p in patches]
+    )
     flux = np.zeros(start.shape)
     for z, slope, b in zip(start, flux, boundaries, strict=True):
         z[fixed] = cubic @ b.z
