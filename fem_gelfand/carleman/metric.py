@@ -23,7 +23,7 @@ from fem_gelfand.carleman.norm import CarlemanNorm
 from fem_gelfand.carleman.solvers import Direct, Inverse
 from fem_gelfand.fem.krylov import Product
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.runtime.parallel import joined, share, together, total
+from fem_gelfand.runtime.parallel import among_joined, joined, share, together, total
 from fem_gelfand.runtime.progress import Progress
 
 MOST_DIRECTIONS = 600
@@ -71,7 +71,7 @@ class LowRankMetric:
                         found.append(self._informative(experiment, its_data, derivative, progress))
             self._directions, grams, left_out = zip(*found, strict=True)
             counts = [len(Z) for Z in self._directions]
-            self._ends = np.cumsum([ensemble.exscan(sum(counts)) or 0, *counts])
+            self._ends = np.cumsum([among_joined(ensemble, sum(counts)).start, *counts])
             try:
                 self._factor = cho_factor(self._capacitance(grams).T, overwrite_a=True)
             except (np.linalg.LinAlgError, ValueError):

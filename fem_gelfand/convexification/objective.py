@@ -63,7 +63,7 @@ class Objective:
         self.levels = levels = Levels(settings.time_levels, modes.duration, 4 * modes.onset)
         self.cells, self._settings = self.prism.counts(settings.nodes - 1, least=3), settings
         sensors = np.concatenate([traces.dirichlet.points - traces.prism.lower for traces in heard])
-        ensemble = MPI.COMM_SELF
+        ensemble: MPI.Comm = MPI.COMM_SELF
         if mesh is None:
             check_memory(len(around or heard), prism.dim, settings, comm)
         if mesh is not None:

@@ -8,7 +8,7 @@ from scipy import sparse
 from fem_gelfand.base.arrays import Array
 from fem_gelfand.fem.direct import factorise, use_mumps
 from fem_gelfand.fem.temporaries import temporaries
-from fem_gelfand.runtime.parallel import joined, share
+from fem_gelfand.runtime.parallel import among_joined, joined, share
 
 SHARED_FROM = 2**16
 """Unknowns. The factors of fewer are small, and each rank solves faster with a copy of its own."""
@@ -58,7 +58,7 @@ class SparseCholesky:
                 self._solver.pc.getFactorMatrix().matSolve(*pair)
         if comm.size == 1:
             return fields
-        return joined(comm, fields.T).T[comm.exscan(len(loads)) or 0 :][: len(loads)].copy()
+        return joined(comm, fields.T).T[among_joined(comm, len(loads))].copy()
 
     def destroy(self) -> None:
         """Free the factors. The next matrix is analysed anew."""

@@ -130,7 +130,7 @@ class CellMap:
     def transposed(self, means: Sequence[Array], values: Array) -> Array:
         """`to_cells` for other `means`, such as those in a span's coordinates."""
         found = kronecker([x.T.astype(values.dtype) for x in means], values.reshape(-1, *self._nodes))
-        return found.reshape(*values.shape[:-1], np.prod(found.shape[1:]))
+        return found.reshape(*values.shape[:-1], int(np.prod(found.shape[1:])))
 
 
 def _extended(inner: Line, outer: Line) -> tuple[Array, Array, Array]:

@@ -13,7 +13,7 @@ from fem_gelfand.inference.gaussian import likeliest_ratio
 from fem_gelfand.inference.likelihood import Likelihood
 from fem_gelfand.inference.sketch import Sketch, equal_scales
 from fem_gelfand.inference.whitening import Whitening
-from fem_gelfand.runtime.parallel import blocks, joined, total
+from fem_gelfand.runtime.parallel import among_joined, blocks, joined, total
 from fem_gelfand.runtime.progress import Progress
 from fem_gelfand.traces.mixed_model import ROUND_OFF
 
@@ -88,7 +88,7 @@ class _Range:
         # What is kept of the shared nuisances' directions, whitened anew.
         shared = strongest(whitening.shared[curves]) * whitening.sizes
         left, self._sizes, _ = np.linalg.svd(joined(comm, shared), full_matrices=False)
-        self._shared = left[comm.exscan(len(shared)) or 0 :][: len(shared)]
+        self._shared = left[among_joined(comm, len(shared))]
 
         seen = self._whitened(self._mine(data[curves, :, None]))[:, 0]
         powers, axes = np.linalg.eigh(self._gram(self._whitened(self._columns)))

@@ -16,7 +16,7 @@ from fem_gelfand.base.arrays import Array
 from fem_gelfand.base.significance import DECISIVE
 from fem_gelfand.inference.covariance import Covariance
 from fem_gelfand.inference.jacobian import BATCH, IN_CACHE, Jacobian
-from fem_gelfand.runtime.parallel import blocks, joined, share, total
+from fem_gelfand.runtime.parallel import among_joined, blocks, joined, share, total
 
 NEGLIGIBLE = 0.01
 """A mode with less than this share of the noise's variance teaches nothing of any cell."""
@@ -155,10 +155,10 @@ class Gaussian:
             np.sqrt(v) * c.root(x)
             for v, c, x in zip(self.variances, self.covariances, normal.swapaxes(0, 1), strict=True)
         ]
-        prior, first = np.stack(roots, 1), comm.exscan(len(normal)) or 0
+        prior = np.stack(roots, 1)
         seen = jacobian.times(joined(comm, jacobian.span.coordinates(prior)))
         gradients = jacobian.combined((seen @ self.axes / (root * (1 + root))) @ self.axes.T)
-        return prior - self._spread(gradients[first : first + len(normal)])
+        return prior - self._spread(gradients[among_joined(comm, len(normal))])
 
     def _explaining(self, data: Array) -> Array:
         return self._spread(self.jacobian.combined(self.axes @ (data @ self.axes / (1 + self.powers))))

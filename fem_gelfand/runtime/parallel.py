@@ -110,6 +110,12 @@ def joined(comm: MPI.Comm, part: Array) -> Array:
     return whole
 
 
+def among_joined(comm: MPI.Comm, count: int) -> slice:
+    """Where this rank's `count` items lie in what `joined` gives."""
+    first = sum(comm.allgather(count)[: comm.rank])
+    return slice(first, first + count)
+
+
 def share(count: int, rank: int, size: int) -> slice:
     """One rank's part of `count` items."""
     return slice(count * rank // size, count * (rank + 1) // size)
