@@ -7,13 +7,14 @@ sine transform inverts H, and Woodbury's identity the rest. The ranks share J's 
 
 from collections.abc import Sequence
 from contextlib import suppress
+from functools import cache
 
 import numpy as np
 from mpi4py import MPI
 from scipy.linalg import cholesky
 from scipy.linalg.blas import dtrsv
 
-from fem_gelfand.base.arrays import Array
+from fem_gelfand.base.arrays import Array, rms
 from fem_gelfand.base.errors import ConvergenceError
 from fem_gelfand.inference.jacobian import Jacobian
 from fem_gelfand.inference.priors import Prior
@@ -57,7 +58,7 @@ class Admm:
         self.multipliers = [
             np.zeros((len(priors), *x)) for x in (self._differences.shape, self._differences.cells)
         ]
-        self._inverses = [self._differences.inverse_laplacian(prior.kappa) for prior in priors]
+        self._inverse = cache(self._differences.inverse_laplacian)
 
     def clip(self, m: Array) -> Array:
         return np.array([image.clip(*bounds) for image, bounds in zip(m, self.bounds, strict=True)])
@@ -79,13 +80,13 @@ class Admm:
         free, x = np.flatnonzero(np.isfinite(weights)).tolist(), self.clip(start)
         whole = any(self.priors[b].couples_cells for b in free)
         slab = Slab(self._differences, jacobian.span, MPI.COMM_SELF if whole else jacobian.comm)
-        inverses = [np.asarray(inverse.spectrum)[slab.own].astype(np.float32) for inverse in self._inverses]
-        splits, softness, gram = {}, {}, np.zeros((jacobian.modes,) * 2)
+        splits, softness, inverses, gram = {}, {}, {}, np.zeros((jacobian.modes,) * 2)
         for b in free:
             multipliers = [y[b] for y in self.multipliers]
             splits[b] = _Split(self.priors[b], self.bounds[b], slab, x[b], sizes[b], multipliers)
             softness[b] = float(1 / (weights[b] * splits[b].curvature))
-            gram += softness[b] * jacobian.gram(b, self._inverses[b])
+            gram += softness[b] * jacobian.gram(b, inverse := self._inverse(splits[b].kappa))
+            inverses[b] = np.asarray(inverse.spectrum)[slab.own].astype(np.float32)
         solver, held = Cholesky(gram), jacobian.span.coordinates(x).copy()
 
         def residual(guesses: dict[int, Array]) -> Array:
@@ -133,16 +134,20 @@ class _Split:
         threshold = prior.threshold * size
         self._prior, self._bounds, self._slab, self._threshold = prior, bounds, slab, threshold
         self.curvature = float(prior.curvature(x, threshold))
+        # Residuals balance where κρ is about the bounds' force over the image's size.
+        # Each κ costs a Gram matrix, so there are three.
+        wanted = 2 * prior.threshold * rms(multipliers[1]) / prior.kappa
+        self.kappa = prior.kappa * 3.0 ** round(np.log(np.clip(wanted, 1, 9)) / np.log(3))
         low, high = (slab.part(np.broadcast_to(end, x.shape)) for end in bounds)
         self._ends, self.bounded = (low, high), slab.part(x)
         self._x, self._slopes = self.bounded, slab.differences(self.bounded)
         self._slope_sums = self._slopes + np.array([slab.part(threshold * y) for y in multipliers[0]])
-        self._sums = self.bounded + slab.part(threshold * multipliers[1])
+        self._sums = self.bounded + slab.part(threshold / self.kappa * multipliers[1])
 
     def pull(self) -> Array:
         """H times the image that these variables ask for."""
         of_slopes = self._slab.differences.transposed(2 * self._slopes - self._slope_sums)
-        return of_slopes + self._prior.kappa * (2 * self.bounded - self._sums)
+        return of_slopes + self.kappa * (2 * self.bounded - self._sums)
 
     def follow(self, x: Array) -> None:
         """Update all, from the image's new iterate."""
@@ -151,7 +156,7 @@ class _Split:
         self._slopes = self._prior.prox_differences(self._slope_sums, step)
         self._sums += RELAXATION * (x - self.bounded)
         self.bounded = np.asarray(
-            self._prior.prox_cells(self._sums, step / self._prior.kappa, self._ends), np.float32
+            self._prior.prox_cells(self._sums, step / self.kappa, self._ends), np.float32
         )
 
     def doubt(self, before: Array) -> float:
@@ -164,4 +169,5 @@ class _Split:
         for end in self._bounds:
             x = np.where(x == np.float32(end), end, x)
         of_slopes = np.array([slab.whole(y) for y in self._slope_sums - self._slopes])
-        return x, of_slopes / self._threshold, slab.whole(self._sums - self.bounded) / self._threshold
+        of_cells = self.kappa * slab.whole(self._sums - self.bounded)
+        return x, of_slopes / self._threshold, of_cells / self._threshold

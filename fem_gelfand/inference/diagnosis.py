@@ -79,9 +79,6 @@ class Diagnosis:
         is_noise = modes <= PRIOR_BIAS * chdtri(count, FALSE_ALARMS) / count and samples <= STATED_NOISE
         share = np.linalg.norm(self._last.point.residual) / (np.linalg.norm(self._last.gaussian.data) or 1)
         bounds_bind = pinned and self.fit["noise_level"] ** 2 < modes / 2
-        # Within bounds, constant cells cannot mimic an edge that cuts them, and miss by their relative size².
-        cells = self._last.point.m[0]
-        is_noise |= bool(bounds_bind and samples <= STATED_NOISE and share < cells.size ** (-2 / cells.ndim))
         if is_noise or self._observations.level_is_fitted:
             start = "The data fit only with a large correction, so do not trust the picture."
             return [f"{start} Likely cause: {cause}."] if cause else []

@@ -33,7 +33,7 @@ class Prior(ABC):
     Attributes:
         couples_cells: Whether `prox_cells` needs the whole image.
         threshold: Of an image's size: the differences at which ADMM's penalty ρ is the prior's `curvature`.
-        kappa: ADMM's penalty on the cells, over ρ.
+        kappa: ADMM's least penalty on the cells, over ρ.
     """
 
     couples_cells = False

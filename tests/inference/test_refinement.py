@@ -46,6 +46,12 @@ def test_the_steps_end_where_an_exact_jacobian_ends_them_although_the_flux_chang
     assert result.error(true) < 0.21  # Other draws of the sketch give 0.17 to 0.20.
 
 
+def test_strong_data_that_press_on_a_bound_are_fitted_to_their_noise():
+    true = shapes.letter_a(-100)
+    result = fg.invert(fg.simulate(true, noise=0.01, quiet=True), bounds=(None, 0), quiet=True)
+    assert not result.warnings and result.summary["fit"]["modes"] < 1.3 and result.error(true) < 0.37
+
+
 def test_a_given_weight_is_used_and_smooths():
     data = reference.measure("A2")
     chosen = fg.invert(data, quiet=True)
