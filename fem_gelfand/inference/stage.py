@@ -51,6 +51,7 @@ class _State:
         taken, steps: The steps so far on this `band`, and on all.
         noise: The level that the last step gave the noise.
         stds: Of the families of nuisance parameters.
+        moved: The last step of the present fit; 0 before its first.
     """
 
     m: Array
@@ -59,25 +60,28 @@ class _State:
     steps: int
     noise: float
     stds: dict[str, float]
+    moved: Array
 
     @classmethod
     def load(cls, checkpoint: Checkpoint, m: Array, method: GaussNewton) -> "_State":
         """A file may lack the axis of the images, and then holds the first image alone."""
         kept, solver, m = checkpoint.state, method.subproblem, method.subproblem.clip(m)
         if "place" not in kept:
-            return cls(m, 0, 0, 0, np.inf, {})
+            return cls(m, 0, 0, 0, np.inf, {}, 0 * m)
         for array, key in zip(
             (m, *solver.multipliers), ("a", "slope_multiplier", "bound_multiplier"), strict=True
         ):
             values = kept[key].reshape(-1, *array.shape[1:])
             array[: len(values)] = values
         band, taken, steps = kept["place"].tolist()
-        return cls(m, band, taken, steps, float(kept["noise"]), json.loads(str(kept.get("spreads", "{}"))))
+        stds, moved = json.loads(str(kept.get("spreads", "{}"))), kept.get("moved", 0 * m)
+        return cls(m, band, taken, steps, float(kept["noise"]), stds, moved)
 
     def save(self, checkpoint: Checkpoint, method: GaussNewton) -> None:
         slope, bound = method.subproblem.multipliers
         arrays = {"slope_multiplier": slope, "bound_multiplier": bound, "spreads": json.dumps(self.stds)}
-        checkpoint.update(a=self.m, place=(self.band, self.taken, self.steps), noise=self.noise, **arrays)
+        place = self.band, self.taken, self.steps
+        checkpoint.update(a=self.m, moved=self.moved, place=place, noise=self.noise, **arrays)
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,17 +136,17 @@ class Stage2:
         size = rms(state.m[0]) if likelihood.observations.about else 0.0
         modes = Modes(likelihood, self.comm, self.progress, expected, size)
         point, images = self.method.start(modes, state.m), " and ".join(likelihood.model.images)
-        moved = 0 * state.m
         while True:
             step = self.method.step(modes, point, state.noise, precise)
             if precise and not step.converged:
-                step = _relaxed(step, point.m, moved, modes)
-            moved = step.point.m - point.m
+                step = _relaxed(step, point.m, state.moved, modes)
+            state.moved = step.point.m - point.m
             point, state.m, state.noise = step.point, step.point.m, step.gaussian.noise
             state.taken, state.steps = state.taken + 1, state.steps + 1
             fit = f"χ² a mode {rms(point.residual) ** 2:.3g}"
             self.progress.say(f"  step {state.steps}: {fit}, {images} changed by {step.change:.1%}")
             if step.converged or step.failed or state.taken >= most:
+                state.moved = 0 * state.m
                 return step
             state.save(self.checkpoint, self.method)
             del step  # Its Jacobian's memory is needed.

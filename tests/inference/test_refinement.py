@@ -1,4 +1,6 @@
+import shutil
 from dataclasses import replace
+from functools import partial
 
 import bridge
 import numpy as np
@@ -6,7 +8,7 @@ import pytest
 
 import fem_gelfand as fg
 from benchmarks import reference, shapes
-from fem_gelfand.inference import compression
+from fem_gelfand.inference import compression, stage
 from fem_gelfand.inference.gauss_newton import TOLERANCE
 from fem_gelfand.inference.priors import TotalVariation
 
@@ -76,6 +78,23 @@ def test_a_resumed_run_repeats_only_its_last_step_and_ends_alike(tmp_path, capsy
     resumed = fg.invert(data, bounds=(0, None), checkpoint=path, resume=True)
     assert capsys.readouterr().err.count("  step ") == 1
     assert np.linalg.norm(resumed.a - whole.a) < TOLERANCE / 2 * np.linalg.norm(whole.a)
+
+
+def test_a_run_that_is_resumed_after_any_step_ends_as_the_whole_one(tmp_path, monkeypatch):
+    grids = {"refinement": fg.Refinement(cells=16), "convexification": fg.Convexification(nodes=10)}
+    invert = partial(fg.invert, reference.measure("A2"), bounds=(0, None), quiet=True, **grids)
+    path, save = tmp_path / "checkpoint.npz", stage._State.save
+
+    def keeping(state, *arguments):
+        save(state, *arguments)
+        shutil.copy(path, tmp_path / f"{state.steps}.npz")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(stage._State, "save", keeping)
+        whole = invert(checkpoint=path)
+    for step in 1, 2, 3:
+        resumed = invert(checkpoint=tmp_path / f"{step}.npz", resume=True)
+        assert np.linalg.norm(resumed.a - whole.a) < 1e-3 * np.linalg.norm(whole.a)
 
 
 def test_a_survey_of_one_is_the_plain_record():
