@@ -20,8 +20,8 @@ INTRODUCTION = """# Performance
 
 Inversions are `fem-gelfand invert --min 0` on the [reference data](accuracy.md) at 1% noise, with one thread
 a rank. Times are those of the whole command, with the forms already compiled. Memory is the largest rank's
-peak resident size. Every ratio comes from one run, on a shared machine whose speed drifts by tens of per
-cent. The rows of [SOLUS](accuracy.md#a-laboratory-phantom) need `--solus CLONE`."""
+peak resident size. Every ratio comes from one run, on a shared machine whose speed can drift twofold
+within a run. The rows of [SOLUS](accuracy.md#a-laboratory-phantom) need `--solus CLONE`."""
 
 
 def machine() -> str:

@@ -59,7 +59,8 @@ def peer(bench: Bench) -> str:
 {_verdict(theirs["error"] <= goal["error"], theirs["seconds"] / ours.seconds)}
 
 The peer has stage 2's mesh, time steps, data, prior, weight and bound, and the best tuning of L-BFGS-B
-that we found. Its clock runs only while it minimises, and its error is the least at any iterate."""
+that we found, among 5 to 100 updates, 1 to 300 times the weight and smoothings of 0.01 to 0.2. Its clock runs
+only while it minimises, and its error is the least at any iterate. Most of its time is symbolic work."""
 
 
 def devito(bench: Bench) -> str:
@@ -67,7 +68,9 @@ def devito(bench: Bench) -> str:
     rows = race(bench.peer.with_name("devito"), 1 if bench.small else PATIENCE)
     return f"""{table(*rows)}
 
-On `A2_wave`. The peer has our whitened data, prior, weight and bound, and the best tuning that we found.
+On `A2_wave`. The peer has our whitened data, prior, weight and bound, and the best tuning that we found,
+among 10 to 100 updates, 0.5 to 10 times the weight, smoothings of 0.01 to 0.2 and both precisions. Its error
+levels off, close to ours, well before it is stopped, so the ratio overstates our lead.
 [Accuracy](accuracy.md#bodies) has the race against redbirdpy."""
 
 
